@@ -1,0 +1,88 @@
+"""Decoding TIFF pages to the grey or RGB samples that a viewer shows."""
+
+from typing import Any
+
+import numpy as np
+
+from .errors import FilePath, refusal
+from .limits import check_size
+from .picture import upright, without_false_colour
+from .tiff_pages import open_pages
+
+_MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
+_CHANNELS = {_MIN_IS_WHITE: 1, _MIN_IS_BLACK: 1, _RGB: 3, _PALETTE: 1, _CMYK: 4, _YCBCR: 3}
+_PREMULTIPLIED_ALPHA, _STRAIGHT_ALPHA = 1, 2
+_JPEG_COMPRESSIONS = (6, 7)
+
+
+def decode_tiff(path: FilePath) -> np.ndarray:
+    """Decode a TIFF file to upright ``([pages,] H, W, channels)`` samples."""
+    with open_pages(path) as pages:
+        tags = pages.first
+        check_size(path, (*pages.shape[:3], 3) if tags.photometric == _PALETTE else pages.shape)
+        _check_colours(path, tags)
+        orientation = tags.tags.valueof("Orientation")
+        stored = np.stack([upright(pages.page(i), orientation) for i in range(pages.shape[0])])
+        shown = _shown(stored.astype(stored.dtype.newbyteorder("="), copy=False), tags)
+    return shown[0] if len(shown) == 1 else shown
+
+
+def _check_colours(path: FilePath, tags: Any) -> None:
+    decoded_to_rgb = tags.compression in _JPEG_COMPRESSIONS and tags.planarconfig == 1
+    if tags.photometric not in _CHANNELS or (tags.photometric == _YCBCR and not decoded_to_rgb):
+        name = getattr(tags.photometric, "name", tags.photometric)
+        raise refusal(path, f"its colour space ({name}) is not supported; save it as grey or RGB")
+    if _CHANNELS[tags.photometric] == 1 and tags.samplesperpixel > 1 + _has_alpha(tags):
+        raise refusal(path, f"it has {tags.samplesperpixel} bands that are not colours; save one to a page")
+
+
+def _has_alpha(tags: Any) -> bool:
+    return bool(tags.extrasamples) and tags.extrasamples[0] in (_PREMULTIPLIED_ALPHA, _STRAIGHT_ALPHA)
+
+
+def _shown(stored: np.ndarray, tags: Any) -> np.ndarray:
+    channels = _CHANNELS[tags.photometric]
+    bits = np.max(tags.bitspersample).item()
+    if tags.photometric != _PALETTE and bits < 8 and isinstance(tags.bitspersample, int):
+        stored = np.rint(stored * np.float32(255 / (2**bits - 1))).astype(np.uint8)
+    full = {"f": 1, "u": 2 ** max(bits, 8) - 1}.get(stored.dtype.kind, 2 ** (bits - 1) - 1)
+    shown = stored[..., :channels]
+
+    if tags.photometric == _PALETTE:
+        shown = without_false_colour(_palette(tags.colormap)[shown[..., 0].astype(np.uint16)])
+    elif tags.photometric == _MIN_IS_WHITE:
+        shown = _inverted(shown, full)
+    elif tags.photometric == _CMYK:
+        shown = _cast((full - shown[..., :3]) * (1 - shown[..., 3:] / full), stored.dtype)
+    if not _has_alpha(tags):
+        return shown
+
+    alpha = stored[..., channels : channels + 1]
+    if tags.photometric == _PALETTE:
+        alpha = _cast(alpha / full * np.iinfo(shown.dtype).max, shown.dtype)
+    elif tags.extrasamples[0] == _PREMULTIPLIED_ALPHA:
+        shown = _cast(shown / np.where(alpha > 0, alpha / full, 1), stored.dtype)
+    return np.concatenate([shown, alpha], axis=-1)
+
+
+def _inverted(samples: np.ndarray, full: int) -> np.ndarray:
+    if samples.dtype.kind == "f":
+        # Floats have no white level, so viewers mirror the range in use.
+        return np.nanmin(samples) + np.nanmax(samples) - samples
+    return full - samples if samples.dtype.kind == "u" else ~samples
+
+
+def _palette(colormap: np.ndarray) -> np.ndarray:
+    """Return the palette as rows of RGB, in 8 bits unless it uses more. TIFF always stores 16."""
+    table = colormap.T
+    if table.max() < 256:
+        return table.astype(np.uint8)
+    if not (table % 257).any() or not (table % 256).any():
+        return (table >> 8).astype(np.uint8)
+    return table
+
+
+def _cast(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind != "f":
+        values = np.rint(values).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return values.astype(dtype)
