@@ -1,0 +1,34 @@
+"""Images, scans, point spread functions and angle lists, in and out of files.
+
+Bad input raises `ValueError`, and a fault of the file system `OSError`, with one line that names the file,
+the cause and the fix. The library of each format is imported when first needed.
+"""
+
+from .angles import read_angles
+from .image_in import read_image
+from .image_out import write_image
+from .limits import MAX_SAMPLES
+from .mask import read_mask
+from .npy import read_array
+from .output import atomic, check_output
+from .picture import Picture
+from .psf import named_psf, read_psf
+from .scans import Scan, open_scan
+from .stack import write_stack
+
+__all__ = [
+    "MAX_SAMPLES",
+    "Picture",
+    "Scan",
+    "atomic",
+    "check_output",
+    "named_psf",
+    "open_scan",
+    "read_angles",
+    "read_array",
+    "read_image",
+    "read_mask",
+    "read_psf",
+    "write_image",
+    "write_stack",
+]

@@ -1,0 +1,114 @@
+"""HDF5 datasets as frames or angles, after checking that their samples are really there."""
+
+import importlib
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import FilePath, refusal
+from ..limits import check_size, check_stored, describe
+from .recording import Frames
+
+# No filter shrinks measurements this much: a dataset that seems to was declared and never written.
+_BEST_RATIO = 10**5
+
+
+def find(path: FilePath, group: Any, name: str) -> Any:
+    """Return a dataset, or None if it is absent. A link that leads nowhere is refused."""
+    import h5py
+
+    found = group.get(name)
+    if found is None and name in group:
+        link = group.get(name, getlink=True)
+        target = getattr(link, "filename", None) or getattr(link, "path", name)
+        raise refusal(path, f"{name} is a link to {target}, which is missing; copy that beside it")
+    return found if isinstance(found, h5py.Dataset) and found.shape is not None else None
+
+
+def text_of(value: Any) -> str:
+    """Return an HDF5 string in lower case, whichever way it is stored."""
+    items = np.ravel(value).tolist()
+    return ":".join(s.decode(errors="replace") if isinstance(s, bytes) else str(s) for s in items).lower()
+
+
+def frames_of(path: FilePath, dataset: Any, order: tuple[int | None, int | None, int]) -> Frames:
+    """Wrap a dataset. `order` gives its axes for frames, rows and bins, or None for one that it lacks."""
+    present = [axis for axis in order if axis is not None]
+    if dataset.ndim != len(present):
+        raise refusal(path, f"{dataset.name} is {describe(dataset.shape)}; store it as frames x rows x bins")
+    shape = tuple(1 if axis is None else dataset.shape[axis] for axis in order)
+    row_axis = order[1]
+
+    def read(rows: slice) -> np.ndarray:
+        index = tuple(rows if axis == row_axis else slice(None) for axis in range(dataset.ndim))
+        return dataset[index].transpose(present).reshape(shape[0], -1, shape[2])
+
+    if dataset.is_virtual:
+        together = shape[1]  # Its sources may be compressed in any way.
+    else:
+        together = dataset.chunks[row_axis] if dataset.chunks and row_axis is not None else 1
+    frames = Frames(path, shape, dataset.dtype, read, together)
+    _check_readable(path, dataset)
+    return frames
+
+
+def degrees_of(path: FilePath, dataset: Any) -> np.ndarray | None:
+    """Read angles, which are degrees unless a `units` attribute says otherwise."""
+    if dataset is None or dataset.size == 0:
+        return None
+    check_size(path, dataset.shape)
+    _check_readable(path, dataset)
+    angles = np.asarray(dataset[()], np.float64).ravel()
+    units = text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip()
+    if units.startswith("rad"):
+        return np.degrees(angles)
+    if units in ("", "\u00b0") or units.startswith("deg"):
+        return angles
+    raise refusal(path, f"{dataset.name} has the units {units!r}; set them to 'degrees' or 'radians'")
+
+
+def is_written(dataset: Any) -> bool:
+    """Whether a dataset holds samples. Acquisition software declares flats and darks that it never takes."""
+    return (
+        dataset is not None and dataset.size > 0 and (dataset.is_virtual or dataset.id.get_storage_size() > 0)
+    )
+
+
+def _check_readable(path: FilePath, dataset: Any) -> None:
+    import h5py
+
+    if dataset.is_virtual:
+        _check_sources(path, dataset)
+        return
+    check_stored(
+        path, dataset.shape, needed=dataset.nbytes / _BEST_RATIO, stored=dataset.id.get_storage_size()
+    )
+    properties = dataset.id.get_create_plist()
+    for code in (properties.get_filter(i)[0] for i in range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                importlib.import_module("hdf5plugin")  # Registers Blosc, LZ4, bitshuffle and others.
+        if not h5py.h5z.filter_avail(code):
+            raise refusal(path, f"{dataset.name} needs HDF5 filter {code}; install the package hdf5plugin")
+
+
+def _check_sources(path: FilePath, dataset: Any) -> None:
+    """Refuse a virtual dataset whose source is missing, which HDF5 would silently read as zeros."""
+    import h5py
+
+    if "HDF5_VDS_PREFIX" in os.environ:
+        return
+    own = Path(dataset.file.filename)
+    for name, inner in {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}:
+        places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name, Path(name)]
+        place = next((place for place in places if place.is_file()), None)
+        if "%" in name + inner:  # A pattern for a series of files.
+            continue
+        if place is None:
+            raise refusal(path, f"its frames are stored in {name}, which is missing; copy that beside it")
+        with h5py.File(place, "r") as source:
+            if find(path, source, inner) is None:
+                raise refusal(path, f"its frames are stored in {name}, which lacks {inner}; copy it again")

@@ -1,0 +1,39 @@
+"""Sinograms and stacks of projections in TIFF and .npy files, which hold no geometry."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..errors import FilePath, refusal
+from ..npy import map_array
+from ..tiff_pages import open_pages
+from .recording import Frames, Recording, Selection, frames_in
+
+
+@contextmanager
+def open_npy(path: FilePath) -> Iterator[Recording]:
+    """Map an array that is ``(views, bins)`` or ``(views, rows, bins)``."""
+    yield Recording(Selection(frames_in(path, map_array(path))))
+
+
+@contextmanager
+def open_tiff(path: FilePath) -> Iterator[Recording]:
+    """Open one page as a sinogram, or several as one projection each."""
+    with open_pages(path) as pages:
+        views, height, bins, samples = pages.shape
+        dtype = pages.first.dtype
+        if samples > 1:
+            raise refusal(path, f"it has {samples} channels and a scan has one; save it as grey")
+
+        def read(rows: slice) -> np.ndarray:
+            band = np.empty((views, rows.stop - rows.start, bins), dtype)
+            for view in range(views):
+                band[view] = pages.page(view)[rows, :, 0]
+            return band
+
+        if views == 1:
+            frames = frames_in(path, pages.page(0)[..., 0])
+        else:
+            frames = Frames(path, (views, height, bins), dtype, read, 1 if pages.mapped else height)
+        yield Recording(Selection(frames))

@@ -1,0 +1,97 @@
+"""What every layout is reduced to: stacks of detector frames, and their geometry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import FilePath, refusal
+from ..limits import check_size, describe
+
+#: The most memory that one stack keeps decoded, unless a single row takes more.
+CACHE_BYTES = 2**28
+
+
+class Frames:
+    """A stack of detector frames on disk, handed out by row.
+
+    Compressed files are usually stored frame by frame, so one row costs as much to decode as all of them.
+    The rows around the one asked for are therefore kept.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, for messages.
+    shape : tuple of int
+        ``(frames, rows, bins)``.
+    dtype : numpy.dtype
+        The type of the samples.
+    read : callable
+        Maps a slice of rows to an array ``(frames, those rows, bins)``.
+    rows_together : int, optional
+        How many rows the file decodes at once.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        read: Callable[[slice], np.ndarray],
+        rows_together: int = 1,
+    ) -> None:
+        if dtype.kind not in "iuf":
+            raise refusal(path, f"its samples are {dtype}; save the scan as integers or floats")
+        check_size(path, shape if 0 in shape else (shape[0], shape[2]))
+        self.shape = shape
+        self._read = read
+        self._band = max(1, min(rows_together, CACHE_BYTES // (shape[0] * shape[2] * dtype.itemsize)))
+        self._cache: dict[int, np.ndarray] = {}
+
+    def row(self, index: int) -> np.ndarray:
+        """Return one row of every frame, as ``(frames, bins)``. The caller must not change it."""
+        start = index - index % self._band
+        if start not in self._cache:
+            self._cache.clear()
+            self._cache[start] = self._read(slice(start, min(start + self._band, self.shape[1])))
+        return self._cache[start][:, index - start]
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The frames of a stack that play one part. Several selections can share a stack and its cache."""
+
+    frames: Frames
+    chosen: np.ndarray | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of chosen frames."""
+        return self.frames.shape[0] if self.chosen is None else len(self.chosen)
+
+    def row(self, index: int) -> np.ndarray:
+        """Return one row of the chosen frames."""
+        row = self.frames.row(index)
+        return row if self.chosen is None else row[self.chosen]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The content of a scan file. `counts` is None unless the layout says what the samples are."""
+
+    projections: Selection
+    flats: Selection | None = None
+    darks: Selection | None = None
+    angles: np.ndarray | None = None
+    fan: tuple[float, float] | None = None
+    counts: bool | None = None
+
+
+def frames_in(path: FilePath, array: np.ndarray) -> Frames:
+    """Wrap an array that is ``(views, bins)`` or ``(views, rows, bins)``."""
+    if array.ndim not in (2, 3):
+        raise refusal(
+            path, f"its shape ({describe(array.shape)}) is not a scan's; save it as views [x rows] x bins"
+        )
+    stack = array[:, None] if array.ndim == 2 else array
+    return Frames(path, stack.shape, stack.dtype, lambda rows: stack[:, rows])
