@@ -13,9 +13,7 @@ def test_ranges(refused):
         refused("not a range", read_angles, spec, 4)
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_encodings(tmp_path, encoding, newline):
     (tmp_path / "a.txt").write_bytes(newline.join(["Winkel (\u00b0)", *map(str, ANGLES)]).encode(encoding))

@@ -113,9 +113,7 @@ def test_hdf5_without_its_samples(tmp_path, refused):
     refused("crop or bin", open_scan, exchange(path, flats=FLATS[..., 1:]))
     with h5py.File(path, "w") as file:
         options = {"chunks": (1, 2, 2), "compression": 499, "allow_unknown_filter": True}
-        file.create_dataset("exchange/data", (1, 2, 2), "u1", **options).id.write_direct_chunk(
-            (0, 0, 0), b"1"
-        )
+        file.create_dataset("exchange/data", (1, 2, 2), "u1", **options).id.write_direct_chunk((0, 0, 0), b"1")
     refused("hdf5plugin", open_scan, path)
 
 
@@ -135,9 +133,7 @@ def test_frames_in_another_file(tmp_path, refused, virtual):
     refused("frames.h5, which is missing", open_scan, path)
 
 
-@pytest.mark.parametrize(
-    "options", [None, {}, {"byteorder": ">"}, {"compression": "lzw"}, {"truncate": True}]
-)
+@pytest.mark.parametrize("options", [None, {}, {"byteorder": ">"}, {"compression": "lzw"}, {"truncate": True}])
 @pytest.mark.parametrize("truth", [TRUTH, TRUTH[:, 0]], ids=["stack", "sinogram"])
 @pytest.mark.parametrize("counts", [False, True])
 def test_plain_files(tmp_path, options, truth, counts):

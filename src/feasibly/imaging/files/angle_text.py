@@ -61,9 +61,7 @@ def _angle_column(lines: list[str]) -> list[str]:
     if top is None or delimiter is None:
         return lines
     try:
-        titles, *table = (
-            next(csv.reader([line if _cells(line) else ""], delimiter=delimiter)) for line in lines[top:]
-        )
+        titles, *table = (next(csv.reader([line if _cells(line) else ""], delimiter=delimiter)) for line in lines[top:])
     except csv.Error:
         return lines
     named = [i for i, title in enumerate(titles) if _ANGLE_TITLE.search(title)]
@@ -106,13 +104,9 @@ def _is_spoilt_angle(cells: list[str], line: str, *, first: bool) -> bool:
 def _check_row(path: FilePath, row: _Row, *, single: bool) -> None:
     for cell in row.cells:
         if not _NUMBER.fullmatch(cell):
-            raise refusal(
-                path, f"line {row.line}: {cell[:30]!r} is not an angle; correct it, or put # before a note"
-            )
+            raise refusal(path, f"line {row.line}: {cell[:30]!r} is not an angle; correct it, or put # before a note")
     if single and len(row.cells) > 1:
-        raise refusal(
-            path, f"line {row.line} has {len(row.cells)} numbers; keep only the angles, in one column or row"
-        )
+        raise refusal(path, f"line {row.line} has {len(row.cells)} numbers; keep only the angles, in one column or row")
 
 
 def _check_commas(path: FilePath, rows: list[_Row], titles: str) -> None:
@@ -138,9 +132,7 @@ def _check_commas(path: FilePath, rows: list[_Row], titles: str) -> None:
     else:
         return
     line, cell = next((row.line, cell) for row in rows for cell in row.cells if "," in cell)
-    raise refusal(
-        path, f"line {line}: {cell!r} could be a decimal or {other}; list only angles, with decimal points"
-    )
+    raise refusal(path, f"line {line}: {cell!r} could be a decimal or {other}; list only angles, with decimal points")
 
 
 def _jumps(cells: list[str]) -> bool:

@@ -45,8 +45,6 @@ def _from_array(path: FilePath) -> Picture:
         raise refusal(path, "it holds complex numbers, not an image; save the magnitude or the real part")
     colour = array.ndim > 2 and array.shape[-1] == 3
     if array.ndim - colour not in (2, 3):
-        raise refusal(
-            path, f"its shape ({describe(array.shape)}) is not an image's; save it as [Z x] H x W [x 3]"
-        )
+        raise refusal(path, f"its shape ({describe(array.shape)}) is not an image's; save it as [Z x] H x W [x 3]")
     with decoding(path, "NumPy"):
         return Picture(as_floats(array), colour, None, array.dtype)

@@ -22,9 +22,7 @@ def check_size(path: FilePath, shape: Sequence[int]) -> None:
     if any(n <= 0 for n in shape):
         raise refusal(path, f"it holds no samples (its shape is {describe(shape)}); export it again")
     if math.prod(int(n) for n in shape) > MAX_SAMPLES:
-        raise refusal(
-            path, f"{describe(shape)} samples are over the limit of {MAX_SAMPLES:,}; crop, bin or split it"
-        )
+        raise refusal(path, f"{describe(shape)} samples are over the limit of {MAX_SAMPLES:,}; crop, bin or split it")
 
 
 def check_stored(path: FilePath, shape: Sequence[int], *, needed: float, stored: int) -> None:

@@ -72,9 +72,7 @@ def degrees_of(path: FilePath, dataset: Any) -> np.ndarray | None:
 
 def is_written(dataset: Any) -> bool:
     """Whether a dataset holds samples. Acquisition software declares flats and darks that it never takes."""
-    return (
-        dataset is not None and dataset.size > 0 and (dataset.is_virtual or dataset.id.get_storage_size() > 0)
-    )
+    return dataset is not None and dataset.size > 0 and (dataset.is_virtual or dataset.id.get_storage_size() > 0)
 
 
 def _check_readable(path: FilePath, dataset: Any) -> None:
@@ -83,9 +81,7 @@ def _check_readable(path: FilePath, dataset: Any) -> None:
     if dataset.is_virtual:
         _check_sources(path, dataset)
         return
-    check_stored(
-        path, dataset.shape, needed=dataset.nbytes / _BEST_RATIO, stored=dataset.id.get_storage_size()
-    )
+    check_stored(path, dataset.shape, needed=dataset.nbytes / _BEST_RATIO, stored=dataset.id.get_storage_size())
     properties = dataset.id.get_create_plist()
     for code in (properties.get_filter(i)[0] for i in range(properties.get_nfilters())):
         if not h5py.h5z.filter_avail(code):

@@ -90,8 +90,6 @@ class Recording:
 def frames_in(path: FilePath, array: np.ndarray) -> Frames:
     """Wrap an array that is ``(views, bins)`` or ``(views, rows, bins)``."""
     if array.ndim not in (2, 3):
-        raise refusal(
-            path, f"its shape ({describe(array.shape)}) is not a scan's; save it as views [x rows] x bins"
-        )
+        raise refusal(path, f"its shape ({describe(array.shape)}) is not a scan's; save it as views [x rows] x bins")
     stack = array[:, None] if array.ndim == 2 else array
     return Frames(path, stack.shape, stack.dtype, lambda rows: stack[:, rows])
