@@ -1,0 +1,245 @@
+"""What the solvers need beyond the Array API, with defaults that suit any eager library."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from feasibly.backends.tree import Array, Shape, map_arrays
+
+Formula = TypeVar("Formula", bound=Callable[..., Any])
+
+
+class BackendError(RuntimeError):
+    """A backend that was asked for cannot run on this machine."""
+
+
+class Backend:
+    """An array library on one device."""
+
+    #: Iterations between two looks by the host. Above 1, reading a value means waiting for a device.
+    stride = 1
+    #: Whether loops are compiled and element-wise temporaries fused away.
+    compiles = False
+    #: Whether `call_on_host` hands over the backend's own arrays in place of NumPy's.
+    calls_on_device = False
+
+    def __init__(self, name: str, xp: Any, device: Any = None) -> None:
+        self.name = name
+        self.xp = xp
+        self.device = device
+        self.wide = xp.float64  # the dtype of sums and step lengths
+        self.index = xp.int64
+        self._placed = {} if device is None else {"device": device}
+
+    def __repr__(self) -> str:
+        return self.name if self.device is None else f"{self.name} ({self.device})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Backend) and (repr(self), self.wide) == (repr(other), other.wide)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    # Moving data
+
+    def owns(self, array: Array) -> bool:
+        """Whether the array belongs to this library, on whichever device."""
+        return type(array).__module__.partition(".")[0] == self.name
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        """Bring an array of this library or of NumPy to the device. It is not copied if already there."""
+        if not self.owns(array):
+            array = np.array(array, order="C")
+        array = self.xp.asarray(array, **self._placed)
+        return array if dtype is None else self.xp.astype(array, dtype, copy=False)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.from_dlpack(array, device="cpu")
+
+    def is_traced(self, array: Array) -> bool:
+        """Whether the array stands for values that are not known yet."""
+        return False
+
+    def is_tracing(self) -> bool:
+        return False
+
+    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
+        """Apply a function of NumPy vectors."""
+        return self.asarray(function(self.to_numpy(x)), dtype)
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        """Settings under which all arithmetic runs."""
+        # Steps have no branches, so both sides of a choice are computed and the unused one may overflow.
+        return np.errstate(all="ignore")
+
+    # Making arrays
+
+    def full(self, shape: Shape, value: float, dtype: Any = None) -> Array:
+        return self.xp.full(shape, value, dtype=self.wide if dtype is None else dtype, **self._placed)
+
+    def zeros(self, shape: Shape, dtype: Any = None) -> Array:
+        return self.xp.zeros(shape, dtype=self.wide if dtype is None else dtype, **self._placed)
+
+    def arange(self, count: int) -> Array:
+        return self.xp.arange(count, dtype=self.index, **self._placed)
+
+    def eye(self, count: int) -> Array:
+        return self.xp.eye(count, dtype=self.wide, **self._placed)
+
+    # Dtypes
+
+    def is_complex(self, dtype: Any) -> bool:
+        return bool(dtype == self.xp.complex64 or dtype == self.xp.complex128)
+
+    def is_single(self, dtype: Any) -> bool:
+        return bool(dtype == self.xp.float32 or dtype == self.xp.complex64)
+
+    def real_dtype(self, dtype: Any) -> Any:
+        return self.xp.float32 if self.is_single(dtype) else self.xp.float64
+
+    def complex_dtype(self, dtype: Any) -> Any:
+        return self.xp.complex64 if self.is_single(dtype) else self.xp.complex128
+
+    def eps(self, dtype: Any) -> float:
+        return 2.0**-23 if self.is_single(dtype) else 2.0**-52
+
+    def cast(self, array: Array, dtype: Any) -> Array:
+        """Convert to a dtype. Complex to real keeps the real part, the adjoint of the reverse."""
+        if array.dtype == dtype:
+            return array
+        if self.is_complex(array.dtype) and not self.is_complex(dtype):
+            array = self.xp.real(array)
+        return self.xp.astype(array, dtype)
+
+    def widen(self, array: Array) -> Array:
+        return self.cast(array, self.wide)
+
+    # Small pieces of arithmetic
+
+    def times(self, factor: Array, array: Array) -> Array:
+        """Scale an array by a wide number without promoting it."""
+        return self.cast(factor, self.real_dtype(array.dtype)) * array
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        """top / bottom, and 0 where bottom is 0."""
+        zero = bottom == 0
+        return self.xp.where(zero, 0.0, top / self.xp.where(zero, 1.0, bottom))
+
+    def clip(self, array: Array, lower: Array, upper: Array) -> Array:
+        # array-api-compat's clip uses boolean indexing, which waits for a GPU.
+        return self.xp.minimum(self.xp.maximum(array, lower), upper)
+
+    def squares(self, array: Array) -> Array:
+        """The squared modulus of each entry."""
+        if self.is_complex(array.dtype):
+            return self.xp.real(array) ** 2 + self.xp.imag(array) ** 2
+        return array * array
+
+    def conj(self, array: Array) -> Array:
+        return self.xp.conj(array) if self.is_complex(array.dtype) else array
+
+    def pad(self, array: Array, axis: int, before: int, after: int) -> Array:
+        """Add zeros at both ends of one axis."""
+        ends = [(*array.shape[:axis], count, *array.shape[axis + 1 :]) for count in (before, after)]
+        return self.xp.concat([self.zeros(ends[0], array.dtype), array, self.zeros(ends[1], array.dtype)], axis=axis)
+
+    def by_parts(self, function: Callable[[Array], Array], array: Array) -> Array:
+        """Apply a real linear map, to the real and imaginary parts if the array is complex."""
+        if not self.is_complex(array.dtype):
+            return function(array)
+        real, imaginary = (self.cast(function(part(array)), array.dtype) for part in (self.xp.real, self.xp.imag))
+        return real + 1j * imaginary
+
+    def row_chunks(self, matrix: Array) -> list[slice]:
+        """Slices of rows, small enough that a temporary of their size is no burden."""
+        rows, columns = matrix.shape
+        step = rows if self.compiles else max(1, 2**20 // columns)
+        return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+    def flat(self, array: Array) -> Array:
+        return self.xp.reshape(array, (-1,))
+
+    @property
+    def fft(self) -> Any:
+        return self.xp.fft
+
+    # Indexing by values that stay on the device
+
+    def row(self, array: Array, index: Array) -> Array:
+        return self.xp.take(array, self.xp.reshape(index, (1,)), axis=0)[0, ...]
+
+    def gather(self, vector: Array, indices: Array) -> Array:
+        """vector[indices], for indices known to be in range."""
+        picked = self.xp.take(vector, self.cast(self.flat(indices), self.index), axis=0)
+        return self.xp.reshape(picked, indices.shape)
+
+    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+        """Overwrite one row, in place where the library allows. Use only the array returned."""
+        array[int(index), ...] = value
+        return array
+
+    def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
+        """A vector whose entry i is the sum of the values with index i."""
+        host = self.to_numpy(values)
+        total = np.zeros(size, host.dtype)
+        np.add.at(total, self.to_numpy(indices), host)
+        return self.asarray(total)
+
+    def sparse(self, matrix: Any, dtype: Any) -> Any:
+        """This backend's own form of a canonical SciPy CSR matrix, or None if it has none.
+
+        The form has `forward(x)` and `adjoint(y)`, on flat vectors. It may have `slabs` and `sweep`.
+        """
+        return None
+
+    # Control flow
+
+    def choose(self, condition: Array, if_true: Any, if_false: Any) -> Any:
+        """Pick one of two trees of arrays."""
+        if self.stride == 1:
+            return if_true if condition else if_false
+        return map_arrays(lambda a, b: self.xp.where(condition, a, b), if_true, if_false)
+
+    def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
+        indices = self.arange(count)
+        for i in range(count):
+            state = body(indices[i], state)
+        return state
+
+    def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
+        """Apply `body` while `busy`, at most `most` times.
+
+        A device is not asked, so `body` must do no harm once `busy` is false.
+        """
+        for _ in range(most):
+            if self.stride == 1 and not busy(state):
+                break
+            state = body(state)
+        return state
+
+    def jit(self, function: Formula) -> Formula:
+        """Compile a module-level function of trees, where the library compiles."""
+        return function
+
+    def kernel(self, name: str) -> Callable[..., Any] | None:
+        """The tuned kernel that stands in for the formula of this name."""
+        return None
+
+
+def tuned(formula: Formula) -> Formula:
+    """Let a backend's kernel of the same name run in place of an Array API formula.
+
+    The formula's first argument is the backend; the kernel takes the others. A kernel declines a case by
+    returning NotImplemented. The formula stays reachable as `__wrapped__`, to check kernels against.
+    """
+
+    @functools.wraps(formula)
+    def dispatch(backend: Backend, *args: Any) -> Any:
+        kernel = backend.kernel(formula.__name__)
+        result = NotImplemented if kernel is None else kernel(*args)
+        return formula(backend, *args) if result is NotImplemented else result
+
+    return cast(Formula, dispatch)

@@ -1,0 +1,86 @@
+"""How kernels are compiled, and the pieces that they share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from feasibly.backends.tree import Array
+
+#: Entries handled at a time: they fit the first-level cache, and a float32 sum of them stays accurate.
+TILE = 1024
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use and cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder for the cache can be written
+        return numba.njit(**options)(function)
+
+
+@intrinsic
+def stack_tile(context: Any, like: Any) -> Any:
+    """A pointer to TILE entries on the stack.
+
+    LLVM knows that nothing else points there, which it must know to vectorise a loop that gathers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), size=TILE)
+
+    return numba.types.CPointer(like.dtype)(like), generate
+
+
+def reals(array: Array) -> np.ndarray:
+    """A flat, contiguous view of an array, with each complex entry as two reals."""
+    flat = np.ascontiguousarray(array).reshape(-1)
+    return flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat
+
+
+def real_rows(matrix: np.ndarray) -> np.ndarray:
+    return matrix.view(matrix.real.dtype) if matrix.dtype.kind == "c" else matrix
+
+
+def tiles(size: int) -> int:
+    return -(-size // TILE)
+
+
+def gather_shares(shares: list[tuple[np.ndarray, float, float]]) -> tuple[np.ndarray, Array, Array]:
+    """Join the (d, s, largest distance) of each thread."""
+    d, s, distance = shares[0]
+    for other in shares[1:]:
+        d += other[0]
+        s += other[1]
+        distance = max(distance, other[2])
+    # A maximum can lose a NaN, but a sum cannot.
+    return d, np.float64(s), np.float64(distance if s == s else s)
+
+
+@kernel
+def tile_dot(a: Array, b: Array) -> float:
+    total = a.dtype.type(0)
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def long_dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for start in range(0, a.size, TILE):
+        total += tile_dot(a[start : start + TILE], b[start : start + TILE])
+    return total
+
+
+@kernel
+def slab_step(value: float, lower: float, upper: float, relaxation: float, reflect: bool) -> float:
+    """How far a row's value moves in a sequential sweep."""
+    gap = min(max(value, lower), upper) - value
+    if reflect:
+        return gap + np.sign(gap) * min(abs(gap), (upper - lower) / 2)
+    return relaxation * gap

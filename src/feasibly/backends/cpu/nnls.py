@@ -1,0 +1,77 @@
+"""Lawson and Hanson's method on a Gram matrix, with a Cholesky factor that grows a row at a time."""
+
+import numpy as np
+
+from feasibly.backends.cpu.compiler import kernel
+from feasibly.backends.tree import Array
+
+_EPS = 2.0**-52
+
+
+@kernel
+def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, factor: Array, out: Array) -> None:
+    """Solve on free[:size], given that the factor's first `kept` rows still hold."""
+    for i in range(kept, size):
+        for j in range(i + 1):
+            value = gram[free[i], free[j]]
+            for k in range(j):
+                value -= factor[i, k] * factor[j, k]
+            # Rounding can leave no pivot. The ridge on the diagonal is the least that it can truly be.
+            factor[i, j] = value / factor[j, j] if j < i else np.sqrt(max(value, gram[0, 0] - 1, _EPS))
+    for i in range(size):
+        value = gaps[free[i]]
+        for k in range(i):
+            value -= factor[i, k] * out[k]
+        out[i] = value / factor[i, i]
+    for i in range(size - 1, -1, -1):
+        value = out[i]
+        for k in range(i + 1, size):
+            value -= factor[k, i] * out[k]
+        out[i] = value / factor[i, i]
+
+
+@kernel
+def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, target: Array) -> None:
+    size, kept, clear = 0, 0, True
+    for _ in range(3 * gaps.size):
+        if clear:
+            best, most = -1, 0.0
+            for k in range(size):
+                most += 4 * _EPS * point[free[k]]
+            for i in range(gaps.size):
+                pull = gaps[i]
+                for k in range(size):
+                    pull = -np.inf if free[k] == i else pull - gram[i, free[k]] * point[free[k]]
+                if pull > most:
+                    best, most = i, pull
+            if best < 0:
+                return
+            free[size] = best
+            size += 1
+        _solve_free(gram, gaps, free, size, kept, factor, target)
+        kept, share = size, 1.0
+        for k in range(size):
+            here = point[free[k]]
+            if target[k] <= 0 and here <= share * (here - target[k]):
+                kept, share = k, here / (here - target[k]) if here > 0 else 0.0
+        for k in range(size):
+            point[free[k]] = max(point[free[k]] + share * (target[k] - point[free[k]]), 0.0)
+        clear = kept == size
+        if not clear:
+            point[free[kept]] = 0
+            size -= 1
+            for k in range(kept, size):
+                free[k] = free[k + 1]
+
+
+def solve_nnls(gram: Array, gaps: Array) -> Array:
+    point, count = np.zeros_like(gaps), gaps.size
+    _solve(
+        np.ascontiguousarray(gram),
+        gaps,
+        point,
+        np.empty(count, int),
+        np.empty((count, count)),
+        np.empty(count),
+    )
+    return point

@@ -1,0 +1,93 @@
+"""Shares of a pass that treat each entry alone, in one sweep."""
+
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.cpu.compiler import TILE, kernel, reals, tile_dot, tiles
+from feasibly.backends.cpu.threads import parts_for, spread
+from feasibly.backends.tree import Array
+
+
+@kernel
+def _slab_update(first: int, last: int, values: Array, slabs: Any, weights: Array, out: Array) -> Any:
+    s, largest = 0.0, 0.0
+    for tile in range(first, last):
+        here = slice(tile * TILE, (tile + 1) * TILE)
+        value, lower, upper, inverse = values[here], slabs[0][here], slabs[1][here], slabs[2][here]
+        pull = out[here]
+        for i in range(value.size):
+            pull[i] = (min(max(value[i], lower[i]), upper[i]) - value[i]) * inverse[i]
+        total, beyond, bar = values.dtype.type(0), 0, values.dtype.type(largest)
+        for i in range(value.size):
+            beyond += abs(pull[i]) > bar
+        if beyond:  # counting vectorises and a maximum does not, so look for one only where it has grown
+            for i in range(value.size):
+                largest = max(largest, abs(pull[i]))
+        if weights.size == 1:
+            weight = weights[0]
+            total = weight * tile_dot(pull, pull)
+            for i in range(value.size):
+                pull[i] *= weight * inverse[i]
+        else:
+            own = weights[here]
+            for i in range(value.size):
+                total += own[i] * pull[i] * pull[i]
+                pull[i] *= own[i] * inverse[i]
+        s += total
+    return s, largest
+
+
+def slab_update(values: Array, slabs: Any, weights: Array) -> Any:
+    if values.dtype.kind == "c":
+        return NotImplemented
+    out = np.empty_like(values)
+    args = np.ascontiguousarray(values), tuple(slabs), weights.reshape(-1), out
+    sums, peaks = zip(*spread(_slab_update, tiles(out.size), parts_for(out.size), *args), strict=True)
+    s = np.float64(sum(sums))
+    return out, s, np.float64(max(peaks) if s == s else s)
+
+
+@kernel
+def _box(first: int, last: int, x: Array, lower: float, upper: float, weight: float, d: Array) -> float:
+    squares = 0.0
+    for tile in range(first, last):
+        point, out = x[tile * TILE : (tile + 1) * TILE], d[tile * TILE : (tile + 1) * TILE]
+        total = x.dtype.type(0)
+        for i in range(point.size):
+            gap = min(max(point[i], lower), upper) - point[i]
+            total += gap * gap
+            out[i] = weight * gap
+        squares += total
+    return squares
+
+
+def box_share(x: Array, lower: Array, upper: Array, weight: Array) -> Any:
+    if lower.ndim or upper.ndim:
+        return NotImplemented
+    d = np.empty(x.shape, x.dtype)
+    args = reals(x), lower[()], upper[()], weight[()], d.reshape(-1)
+    return d, np.float64(sum(spread(_box, tiles(x.size), parts_for(x.size), *args)))
+
+
+@kernel
+def _offset(first: int, last: int, x: Array, center: Array, out: Array) -> float:
+    squares = 0.0
+    for tile in range(first, last):
+        here = slice(tile * TILE, (tile + 1) * TILE)
+        point, middle, gap = x[here], center[here], out[here]
+        for i in range(point.size):
+            gap[i] = middle[i] - point[i]
+        squares += tile_dot(gap, gap)
+    return squares
+
+
+def ball_share(x: Array, center: Array, radius: Array, weight: Array) -> Any:
+    if center.shape != x.shape or center.dtype != x.dtype:
+        return NotImplemented
+    d = np.empty(x.shape, x.dtype)
+    flat = reals(d)
+    length = np.sqrt(sum(spread(_offset, tiles(flat.size), parts_for(flat.size), reals(x), reals(center), flat)))
+    distance = np.maximum(length - np.float64(radius), 0.0)
+    flat *= flat.dtype.type(weight * distance / length if length else 0)
+    return d, distance

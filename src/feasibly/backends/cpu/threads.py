@@ -1,0 +1,53 @@
+"""Running kernels on all cores.
+
+Kernels release the GIL and run on plain Python threads. numba's own pools may abort when entered from two
+threads or after a fork, and they spin while idle, which slows the FFT's threads.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+# Waking a thread costs about as much as this many multiply-adds.
+_WORK_PER_THREAD = 200_000
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(os.cpu_count(), "feasibly")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def _setting(*names: str) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), 0)
+
+
+def thread_count() -> int:
+    """What the environment asks for, or else this process's share of the cores."""
+    if asked := _setting("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        return asked
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    ranks = _setting("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE") or 1
+    return max(1, min(cores, (os.cpu_count() or 1) // ranks))
+
+
+def parts_for(work: int) -> int:
+    """How many threads a job of this many multiply-adds is worth."""
+    return 1 if work < 2 * _WORK_PER_THREAD else min(thread_count(), work // _WORK_PER_THREAD)
+
+
+def spread(kernel: Callable[..., Any], count: int, parts: int, *args: Any) -> list[Any]:
+    """Call `kernel(start, stop, *args)` on `parts` even shares of range(count)."""
+    if parts == 1 or count < 2:
+        return [kernel(0, count, *args)]
+    parts = min(parts, count)
+    edges = [count * part // parts for part in range(parts + 1)]
+    others = [_pool.submit(kernel, edges[part], edges[part + 1], *args) for part in range(1, parts)]
+    return [kernel(0, edges[1], *args), *(job.result() for job in others)]

@@ -1,0 +1,137 @@
+"""Total variation without storing the gradient, and the threshold of an L1 projection without sorting."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.cpu.compiler import TILE, kernel, reals, tiles
+from feasibly.backends.cpu.threads import parts_for, spread
+from feasibly.backends.tree import Array, Shape
+
+
+@kernel
+def _above(first: int, last: int, values: Array, level: float) -> tuple[float, float]:
+    """The sum of the parts above a level, and their number."""
+    excess, count, zero, one = 0.0, 0.0, values.dtype.type(0), values.dtype.type(1)
+    for tile in range(first, last):
+        here = values[tile * TILE : (tile + 1) * TILE]
+        tile_excess = tile_count = zero
+        for i in range(here.size):
+            over = here[i] - level
+            tile_excess += over if over > zero else zero
+            tile_count += one if over > zero else zero
+        excess += tile_excess
+        count += tile_count
+    return excess, count
+
+
+def _threshold(values: Array, total: float, level: Any, precision: float) -> Any:
+    """Michelot's iteration: Newton's method from below on the sum above the level."""
+    while True:
+        sums = spread(_above, tiles(values.size), parts_for(values.size // 2), values, level)
+        excess, count = map(sum, zip(*sums, strict=True))
+        better = values.dtype.type(level + (excess - total) / max(count, 1))
+        if not better - level > precision * abs(better):
+            return max(better, level)
+        level = better
+
+
+def shrinkage(values: Array, total: Array) -> Array:
+    start = max(values.mean(dtype=np.float64) - total / values.size, values.max() - total)
+    return _threshold(reals(values), float(total), values.dtype.type(start), 0.0)
+
+
+# Images are (channels, planes, rows, columns). Lines are the rows of all planes, counted through.
+
+
+@kernel
+def _add_squares(ahead: Array, here: Array, out: Array) -> None:
+    for j in range(ahead.size):
+        out[j] += (ahead[j] - here[j]) ** 2
+
+
+@kernel
+def _magnitudes(first: int, last: int, x: Array, lengths: Array) -> float:
+    channels, planes, rows, _ = x.shape
+    variation = 0.0
+    for line in range(first, last):
+        p, i = divmod(line, rows)
+        out = lengths[p, i]
+        for j in range(out.size):
+            out[j] = 0
+        for c in range(channels):
+            here = x[c, p, i]
+            _add_squares(here[1:], here, out)
+            if i + 1 < rows:
+                _add_squares(x[c, p, i + 1], here, out)
+            if p + 1 < planes:
+                _add_squares(x[c, p + 1, i], here, out)
+        total = 0.0
+        for j in range(out.size):
+            out[j] = np.sqrt(out[j])
+            total += out[j]
+        variation += total
+    return variation
+
+
+@kernel
+def _to_factors(first: int, last: int, lengths: Array, level: float, weight: float) -> float:
+    """Replace each length by the share of it that the projection removes, times the weight."""
+    squares = 0.0
+    for tile in range(first, last):
+        here, total = lengths[tile * TILE : (tile + 1) * TILE], lengths.dtype.type(0)
+        for i in range(here.size):
+            removed = here[i] if here[i] < level else level
+            total += removed * removed
+            here[i] = weight * (level / here[i]) if here[i] > level else weight
+        squares += total
+    return squares
+
+
+@kernel
+def _add_flow(other: Array, here: Array, factors: Array, out: Array) -> None:
+    for j in range(min(other.size, out.size)):
+        out[j] += factors[j] * (other[j] - here[j])
+
+
+@kernel
+def _divergence(first: int, last: int, x: Array, factors: Array, d: Array) -> None:
+    channels, planes, rows, columns = x.shape
+    for line in range(first, last):
+        p, i = divmod(line, rows)
+        for c in range(channels):
+            here, own, out = x[c, p, i], factors[p, i], d[c, p, i]
+            for j in range(columns):
+                out[j] = 0
+            _add_flow(here[1:], here, own, out)
+            _add_flow(here, here[1:], own, out[1:])
+            if i + 1 < rows:
+                _add_flow(x[c, p, i + 1], here, own, out)
+            if i > 0:
+                _add_flow(x[c, p, i - 1], here, factors[p, i - 1], out)
+            if p + 1 < planes:
+                _add_flow(x[c, p + 1, i], here, own, out)
+            if p > 0:
+                _add_flow(x[c, p - 1, i], here, factors[p - 1, i], out)
+
+
+def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+    if len(axes) > 3 or axes[0] != x.ndim - len(axes):
+        return NotImplemented
+    space = (1, 1, *x.shape[axes[0] :])[-3:]
+    is_complex = x.dtype.kind == "c"
+    image = (np.stack([x.real, x.imag]) if is_complex else np.ascontiguousarray(x)).reshape(-1, *space)
+    lines, parts, real = math.prod(space[:2]), parts_for(2 * image.size), image.dtype.type
+    lengths = np.empty(space, real)
+    variation = np.float64(sum(spread(_magnitudes, lines, parts, image, lengths)))
+    if variation <= radius:
+        return np.zeros(x.shape, x.dtype), np.float64(0), variation
+    flat = lengths.reshape(-1)
+    level = _threshold(flat, float(radius), real((variation - radius) / flat.size), np.finfo(real).eps ** 0.5)
+    squares = sum(spread(_to_factors, tiles(flat.size), parts, flat, level, real(weight)))
+    d = np.empty_like(image)
+    spread(_divergence, lines, parts, image, lengths, d)
+    if is_complex:
+        d = d[: len(d) // 2] + 1j * d[len(d) // 2 :]
+    return d.reshape(x.shape), np.float64(squares), variation

@@ -1,0 +1,128 @@
+"""Fused sweeps over vectors.
+
+Sums are kept a tile at a time and added in one order, so they do not depend on the number of threads.
+"""
+
+import numpy as np
+
+from feasibly.backends.cpu.compiler import TILE, kernel, real_rows, reals, tile_dot, tiles
+from feasibly.backends.cpu.threads import parts_for, spread
+from feasibly.backends.tree import Array
+
+# Partial sums of a whole basis are kept for this many tiles together.
+_GROUP = 16
+
+
+@kernel
+def _dot(first: int, last: int, a: Array, b: Array, sums: Array) -> None:
+    for tile in range(first, last):
+        here = slice(tile * TILE, (tile + 1) * TILE)
+        sums[tile] = tile_dot(a[here], b[here])
+
+
+def dot(a: Array, b: Array) -> Array:
+    if a.dtype != b.dtype:
+        return NotImplemented
+    a, b = reals(a), reals(b)
+    sums = np.empty(tiles(a.size))
+    spread(_dot, sums.size, parts_for(a.size // 2), a, b, sums)
+    return sums.sum()
+
+
+@kernel
+def _add_up(first: int, last: int, total: Array, other: Array, x: Array, sums: Array) -> None:
+    for tile in range(first, last):
+        here = slice(tile * TILE, (tile + 1) * TILE)
+        out, extra = total[here], other[here]
+        for i in range(extra.size):
+            out[i] += extra[i]
+        sums[0, tile] = tile_dot(out, out)
+        sums[1, tile] = tile_dot(x[here], x[here])
+
+
+def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
+    total = reals(parts[0])
+    for part in parts[1:-1]:
+        total += reals(part)
+    other = reals(parts[-1]) if len(parts) > 1 else total[:0]
+    sums = np.empty((2, tiles(total.size)))
+    spread(_add_up, sums.shape[1], parts_for(total.size), total, other, reals(x), sums)
+    squares = sums.sum(axis=1)
+    return total.view(x.dtype).reshape(x.shape), squares[0], squares[1]
+
+
+@kernel
+def _combine(
+    first: int, last: int, x: Array, factor: float, d: Array, factors: Array, rows: Array, result: Array
+) -> None:
+    for tile in range(first, last):
+        start, stop = tile * TILE, (tile + 1) * TILE
+        out, direction, origin = result[start:stop], d[start:stop], x[start:stop]
+        for i in range(out.size):
+            out[i] = factor * direction[i]
+        for r in range(factors.size):
+            weight, row = factors[r], rows[r][start:stop]
+            if weight != 0:
+                for i in range(out.size):
+                    out[i] += weight * row[i]
+        for i in range(out.size):
+            out[i] += origin[i]
+
+
+def combine(x: Array, factor: Array, d: Array, factors: Array, rows: Array) -> Array:
+    flat = reals(x)
+    result = np.empty_like(flat)
+    args = flat, flat.dtype.type(factor), reals(d), factors.astype(flat.dtype), real_rows(rows), result
+    spread(_combine, tiles(flat.size), parts_for(rows.size // 2), *args)
+    return result.view(x.dtype).reshape(x.shape)
+
+
+@kernel
+def _project(first: int, last: int, rows: Array, vector: Array, sums: Array) -> None:
+    for tile in range(first * _GROUP, min(last * _GROUP, -(-vector.size // TILE))):
+        start, stop = tile * TILE, (tile + 1) * TILE
+        for r in range(rows.shape[0]):
+            sums[tile // _GROUP, r] += tile_dot(rows[r][start:stop], vector[start:stop])
+
+
+def project_rows(rows: Array, vectors: tuple[Array, ...]) -> Array:
+    rows = real_rows(rows)
+    groups = -(-tiles(rows.shape[1]) // _GROUP)
+    sums = np.zeros((len(vectors), groups, rows.shape[0]))
+    for vector, out in zip(vectors, sums, strict=True):
+        spread(_project, groups, parts_for(rows.size // 2), rows, reals(vector), out)
+    return sums.sum(axis=1).T
+
+
+@kernel
+def _record(
+    first: int, last: int, rows: Array, slot: int, x: Array, trial: Array, d: Array, new_d: Array, sums: Array
+) -> None:
+    for tile in range(first * _GROUP, min(last * _GROUP, -(-x.size // TILE))):
+        start, stop = tile * TILE, (tile + 1) * TILE
+        t, y = rows[slot][start:stop], rows[slot + rows.shape[0] // 2][start:stop]
+        before, after, old, new = x[start:stop], trial[start:stop], d[start:stop], new_d[start:stop]
+        for i in range(t.size):
+            t[i] = after[i] - before[i]
+        for i in range(t.size):
+            y[i] = old[i] - new[i]
+        for r in range(rows.shape[0]):
+            row = rows[r][start:stop]
+            with_t = with_y = with_old = with_new = rows.dtype.type(0)
+            for i in range(row.size):
+                with_t += row[i] * t[i]
+                with_y += row[i] * y[i]
+                with_old += row[i] * old[i]
+                with_new += row[i] * new[i]
+            out = sums[tile // _GROUP, r]
+            out[0] += with_t
+            out[1] += with_y
+            out[2] += with_old
+            out[3] += with_new
+
+
+def record_pair(rows: Array, slot: Array, *vectors: Array) -> tuple[Array, Array]:
+    basis = real_rows(rows)
+    sums = np.zeros((-(-tiles(basis.shape[1]) // _GROUP), basis.shape[0], 4))
+    spread(_record, len(sums), parts_for(basis.size // 2), basis, int(slot), *map(reals, vectors), sums)
+    return rows, sums.sum(axis=0)

@@ -1,0 +1,144 @@
+"""JAX: loops become `lax` loops, and every node is a pytree."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from feasibly.backends.base import Backend, Formula
+from feasibly.backends.tree import Array, Node, holds_arrays
+
+_registered: set[type] = set()
+_registering = threading.Lock()
+
+
+def _flatten(node: Node) -> tuple[list[Any], Any]:
+    node = node._portable()
+    fields = node._fields()
+    # JAX rebuilds trees around placeholders, which must flatten to the same form again.
+    names = node.__dict__.get("_children") or tuple(name for name in fields if holds_arrays(fields[name]))
+    static = tuple((name, value) for name, value in fields.items() if name not in names)
+    return [fields[name] for name in names], (type(node), names, static)
+
+
+def _unflatten(form: Any, children: Any) -> Node:
+    cls, names, static = form
+    node = object.__new__(cls)
+    node.__dict__.update(static, _children=names, **dict(zip(names, children, strict=True)))
+    return node
+
+
+def register_nodes(needed: type = Node) -> None:
+    """Register all kinds of node defined so far, unless the one needed is known already."""
+    if needed in _registered and needed is not Node:
+        return
+    with _registering:
+        pending = [Node]
+        while pending:
+            cls = pending.pop()
+            pending += cls.__subclasses__()
+            if cls not in _registered:
+                jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
+                _registered.add(cls)
+
+
+_jit = functools.cache(jax.jit)
+
+
+def _shrinkage(values: Array, total: Array) -> Array:
+    """Michelot's iteration: a few sums, where XLA's sort is slow."""
+
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        level = state[1]
+        above = values > level
+        count = jnp.sum(above, dtype=values.dtype)
+        return level, level + (jnp.sum(jnp.where(above, values - level, 0)) - total) / jnp.maximum(count, 1)
+
+    total = total.astype(values.dtype)
+    start = jnp.maximum(jnp.mean(values) - total / values.size, jnp.max(values) - total)
+    return jax.lax.while_loop(lambda state: state[1] > state[0], improve, improve((start, start)))[0]
+
+
+class JaxBackend(Backend):
+    stride = 10
+    compiles = True
+
+    def __init__(self) -> None:
+        super().__init__("jax", jnp)
+        register_nodes()
+        self.wide = jax.dtypes.canonicalize_dtype(np.float64)
+        self.index = jax.dtypes.canonicalize_dtype(np.int64)
+
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, jax.Array)
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        if not self.owns(array):
+            array = np.asarray(array)
+        # An explicit dtype also drops weak typing, which would change a loop's state from step to step.
+        return jnp.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype if dtype is None else dtype))
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def is_traced(self, array: Array) -> bool:
+        return isinstance(array, jax.core.Tracer)
+
+    def is_tracing(self) -> bool:
+        return self.is_traced(jnp.zeros(()) + 1)
+
+    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
+        return jax.pure_callback(
+            lambda vector: np.asarray(function(np.asarray(vector)), dtype),
+            jax.ShapeDtypeStruct((size,), dtype),
+            x,
+            vmap_method="sequential",
+        )
+
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        # Without it, GPUs may multiply float32 with 10 bits of mantissa.
+        with jax.default_matmul_precision("highest"), super().context():
+            yield
+
+    def row(self, array: Array, index: Array) -> Array:
+        return jax.lax.dynamic_index_in_dim(array, index, keepdims=False)
+
+    def gather(self, vector: Array, indices: Array) -> Array:
+        return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(array, value, index, 0)
+
+    def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
+        return jnp.zeros(size, values.dtype).at[indices].add(values, mode="promise_in_bounds")
+
+    def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
+        if count == 0:
+            return state
+        return jax.lax.fori_loop(self.zeros((), self.index), self.full((), count, self.index), body, state)
+
+    def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
+        return jax.lax.while_loop(
+            lambda pair: (pair[0] < most) & busy(pair[1]),
+            lambda pair: (pair[0] + 1, body(pair[1])),
+            (0, state),
+        )[1]
+
+    def jit(self, function: Formula) -> Formula:
+        return _jit(function)
+
+    def kernel(self, name: str) -> Callable[..., Any] | None:
+        return _jit(_shrinkage) if name == "shrinkage" else None
+
+
+def placement(array: Array) -> str | None:
+    """The devices that an array is tied to, if any."""
+    if isinstance(array, jax.core.Tracer) or not array.committed:
+        return None
+    return ", ".join(sorted(map(str, array.devices())))

@@ -1,0 +1,84 @@
+"""NumPy, with numba kernels that are imported when first used."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.base import Backend
+from feasibly.backends.cpu.threads import thread_count
+from feasibly.backends.tree import Array
+
+_KERNEL_MODULES = {
+    "vectors": ("dot", "add_up", "combine", "project_rows", "record_pair"),
+    "nnls": ("solve_nnls",),
+    "rows": ("dense_slabs", "dense_sweep", "dense_row_squares"),
+    "pointwise": ("slab_update", "box_share", "ball_share"),
+    "balls": ("balls_share", "balls_sweep"),
+    "xray": ("trace_rays", "smear_rays", "ray_sweep"),
+    "variation": ("shrinkage", "variation_share"),
+    "fourier": ("filter_real",),
+}
+_MODULE_OF = {name: module for module, names in _KERNEL_MODULES.items() for name in names}
+
+
+@functools.cache
+def _load(name: str) -> Callable[..., Any] | None:
+    if name not in _MODULE_OF:
+        return None
+    return getattr(importlib.import_module(f"feasibly.backends.cpu.{_MODULE_OF[name]}"), name)
+
+
+class _ThreadedFFT:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        import scipy.fft
+
+        function = getattr(scipy.fft, name)
+        return function if "shift" in name else functools.partial(function, workers=thread_count())
+
+
+class NumpyBackend(Backend):
+    def __init__(self) -> None:
+        super().__init__("numpy", np)
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        return np.asarray(array, dtype)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def cast(self, array: Array, dtype: Any) -> Array:
+        if array.dtype == dtype:
+            return array
+        return (array if self.is_complex(dtype) else array.real).astype(dtype)
+
+    def is_complex(self, dtype: Any) -> bool:
+        return np.dtype(dtype).kind == "c"
+
+    def is_single(self, dtype: Any) -> bool:
+        return np.dtype(dtype).char in "fF"
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        if isinstance(bottom, float) and bottom != 0:
+            return top / bottom
+        return super().ratio(top, bottom)
+
+    def row(self, array: Array, index: Array) -> Array:
+        return array[index]
+
+    @property
+    def fft(self) -> Any:
+        return _ThreadedFFT()
+
+    def sparse(self, matrix: Any, dtype: Any) -> Any:
+        from feasibly.backends.cpu.rows import CompressedRows
+
+        return CompressedRows(matrix, dtype)
+
+    def kernel(self, name: str) -> Callable[..., Any] | None:
+        return _load(name)
+
+
+NUMPY: Backend = NumpyBackend()

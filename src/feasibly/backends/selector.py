@@ -1,0 +1,114 @@
+"""Choosing a backend, by name or from the arrays at hand."""
+
+import importlib
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from feasibly.backends.base import Backend, BackendError
+from feasibly.backends.numpy_backend import NUMPY
+from feasibly.backends.tree import Array, Node, is_array, map_arrays, walk
+
+AnyNode = TypeVar("AnyNode", bound=Node)
+
+NAMES = ("numpy", "cupy", "jax", "auto")
+
+
+class Neutral(np.ndarray):
+    """Data that came as Python numbers or describes a geometry, and so belongs to no backend."""
+
+
+def backend_named(name: str) -> Backend:
+    """The backend of this name, or an error that says why it cannot run."""
+    if name == "numpy":
+        return NUMPY
+    if name == "jax":
+        try:
+            importlib.import_module("jax").devices()
+        except ImportError as error:
+            raise BackendError(
+                "backend 'jax' needs JAX, which is not installed: install feasibly with its [jax] extra"
+            ) from error
+        except RuntimeError as error:
+            raise BackendError(f"backend 'jax' cannot start: {str(error).splitlines()[0]}") from error
+        return importlib.import_module("feasibly.backends.jax_backend").JaxBackend()
+    if name == "cupy":
+        return importlib.import_module("feasibly.backends.cupy_backend").open_device()
+    if name == "auto":
+        return _gpu_backend() or NUMPY
+    raise ValueError(f"backend must be one of {', '.join(map(repr, NAMES))}, not {name!r}")
+
+
+def _gpu_backend() -> Backend | None:
+    for name in ("cupy", "jax"):
+        try:
+            backend = backend_named(name)
+        except BackendError:
+            continue
+        if name == "cupy" or importlib.import_module("jax").default_backend() != "cpu":
+            return backend
+    return None
+
+
+def backend_of(array: Array) -> Backend:
+    """The backend that an array lives on."""
+    if isinstance(array, np.ndarray | np.generic):
+        return NUMPY
+    import array_api_compat as compat
+
+    if compat.is_jax_array(array):
+        return importlib.import_module("feasibly.backends.jax_backend").JaxBackend()
+    if compat.is_cupy_array(array):
+        return importlib.import_module("feasibly.backends.cupy_backend").open_device(array.device.id)
+    if compat.is_torch_array(array):
+        return importlib.import_module("feasibly.backends.torch_backend").TorchBackend(array.device)
+    xp = compat.array_namespace(array)
+    return Backend(xp.__name__.partition(".")[0], xp, array.device)
+
+
+def select_backend(name: str | None, arrays: Iterable[tuple[str, Array]]) -> Backend:
+    """The backend asked for, or else the one that all the named arrays share."""
+    if name is not None:
+        return backend_named(name)
+    chosen, libraries, devices = NUMPY, dict[str, str](), dict[str, str]()
+    for label, array in arrays:
+        if isinstance(array, Neutral | np.generic):
+            continue
+        chosen = backend_of(array)
+        libraries.setdefault(repr(chosen), label)
+        if chosen.name == "jax":
+            place = importlib.import_module("feasibly.backends.jax_backend").placement(array)
+            if place:
+                devices.setdefault(f"jax ({place})", label)
+    for homes in (libraries, devices):
+        if len(homes) > 1:
+            (first, a), (second, b), *_ = homes.items()
+            raise ValueError(f"{a} is on {first} but {b} is on {second}: move one, or pass backend=")
+    return chosen
+
+
+def arrays_in(tree: Any, label: str) -> list[tuple[str, Array]]:
+    return [(path.replace("._", "."), value) for path, value in walk(tree, label) if is_array(value)]
+
+
+def to_host(array: Array) -> np.ndarray:
+    return backend_of(array).to_numpy(array)
+
+
+def move(backend: Backend, array: Array, precision: Any = None) -> Array:
+    """Bring any array to a backend, and its floats to the precision of the dtype given."""
+    source = backend_of(array)
+    dtype = None
+    if precision is not None and source.is_complex(array.dtype):
+        dtype = backend.complex_dtype(precision)
+    elif precision is not None and source.xp.isdtype(array.dtype, "real floating"):
+        dtype = backend.real_dtype(precision)
+    return backend.asarray(array if backend.owns(array) else source.to_numpy(array), dtype)
+
+
+def attach(backend: Backend, node: AnyNode, precision: Any, **changes: Any) -> AnyNode:
+    """A copy of a node that computes on the backend, with its arrays moved there."""
+    fields = {name: value for name, value in node._fields().items() if name not in changes}
+    moved = map_arrays(lambda array: move(backend, array, precision), tuple(fields.values()))
+    return node._replace(**{**dict(zip(fields, moved, strict=True)), **changes, "_backend": backend})

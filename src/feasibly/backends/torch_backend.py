@@ -1,0 +1,46 @@
+"""PyTorch, through array-api-compat."""
+
+import contextlib
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import array_api_compat.torch as compat
+import numpy as np
+import torch
+
+from feasibly.backends.base import Backend
+from feasibly.backends.tree import Array
+
+# torch.maximum and torch.minimum refuse Python numbers, which the standard allows.
+_NAMESPACE = SimpleNamespace(
+    **{name: getattr(compat, name) for name in dir(compat) if name not in ("maximum", "minimum")},
+    maximum=lambda a, b: torch.clamp(a, min=b),
+    minimum=lambda a, b: torch.clamp(a, max=b),
+)
+
+
+class TorchBackend(Backend):
+    def __init__(self, device: Any) -> None:
+        super().__init__("torch", _NAMESPACE, device)
+        self.stride = 1 if device.type == "cpu" else 10
+
+    def owns(self, array: Array) -> bool:
+        return isinstance(array, torch.Tensor)
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        return super().asarray(array.detach() if self.owns(array) else array, dtype)
+
+    def to_numpy(self, array: Array) -> np.ndarray:
+        return array.numpy(force=True)
+
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        with torch.no_grad(), super().context():
+            yield
+
+    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+        return array.index_copy_(0, index.reshape(1), value[None])
+
+    def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
+        return self.zeros((size,), values.dtype).index_add_(0, indices.long(), values)

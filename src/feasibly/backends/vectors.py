@@ -1,0 +1,48 @@
+"""Sweeps over arrays of x's size. Inner products are Re <a, b>, summed in the widest precision at hand."""
+
+from feasibly.backends.base import Backend, tuned
+from feasibly.backends.tree import Array
+
+
+@tuned
+def dot(backend: Backend, a: Array, b: Array) -> Array:
+    products = a * backend.conj(b)
+    return backend.xp.sum(backend.cast(products, backend.real_dtype(a.dtype)), dtype=backend.wide)
+
+
+def norm(backend: Backend, a: Array) -> Array:
+    return backend.xp.sqrt(dot(backend, a, a))
+
+
+@tuned
+def add_up(backend: Backend, parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
+    """The sum of the parts, its squared norm, and that of x. The first part may be overwritten."""
+    total = sum(parts[1:], parts[0])
+    return total, dot(backend, total, total), dot(backend, x, x)
+
+
+@tuned
+def combine(backend: Backend, x: Array, factor: Array, d: Array, factors: Array, rows: Array) -> Array:
+    """x + (factor d + factors @ rows)."""
+    mixed = backend.cast(factors, rows.dtype) @ rows
+    return x + (backend.times(factor, d) + backend.xp.reshape(mixed, x.shape))
+
+
+@tuned
+def project_rows(backend: Backend, rows: Array, vectors: tuple[Array, ...]) -> Array:
+    """The inner product of each row with each vector, as (rows, vectors)."""
+    products = [backend.widen(rows @ backend.conj(backend.flat(vector))) for vector in vectors]
+    return backend.xp.stack(products, axis=1)
+
+
+@tuned
+def record_pair(
+    backend: Backend, rows: Array, slot: Array, x: Array, trial: Array, d: Array, trial_d: Array
+) -> tuple[Array, Array]:
+    """Store t = trial - x in the first half of the rows and y = d - trial_d in the second.
+
+    Returns the rows and their inner products with t, y, d and trial_d.
+    """
+    t, y = backend.flat(trial - x), backend.flat(d - trial_d)
+    rows = backend.set_row(backend.set_row(rows, slot, t), slot + rows.shape[0] // 2, y)
+    return rows, project_rows(backend, rows, (t, y, d, trial_d))
