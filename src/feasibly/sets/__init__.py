@@ -1,0 +1,39 @@
+"""Convex sets. A plural name is a family: many sets of one kind, stored as arrays."""
+
+from feasibly.sets.affine import Affine
+from feasibly.sets.ball import Ball
+from feasibly.sets.balls import Balls
+from feasibly.sets.box import Box
+from feasibly.sets.cone import SecondOrderCone
+from feasibly.sets.convex import ConvexSet, Projection
+from feasibly.sets.known import KnownFourier, KnownValues
+from feasibly.sets.l1 import L1Ball, L21Ball
+from feasibly.sets.level import LevelSet
+from feasibly.sets.preimage import Preimage
+from feasibly.sets.simplex import Simplex
+from feasibly.sets.slabs import Halfspaces, Hyperplanes, Slabs
+from feasibly.sets.spectral import NuclearBall, PositiveSemidefinite
+from feasibly.sets.variation import TotalVariationBall
+
+__all__ = [
+    "Affine",
+    "Ball",
+    "Balls",
+    "Box",
+    "ConvexSet",
+    "Halfspaces",
+    "Hyperplanes",
+    "KnownFourier",
+    "KnownValues",
+    "L1Ball",
+    "L21Ball",
+    "LevelSet",
+    "NuclearBall",
+    "PositiveSemidefinite",
+    "Preimage",
+    "Projection",
+    "SecondOrderCone",
+    "Simplex",
+    "Slabs",
+    "TotalVariationBall",
+]

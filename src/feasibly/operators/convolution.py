@@ -1,0 +1,96 @@
+"""Convolution by FFTs."""
+
+from typing import Any
+
+from feasibly.backends.base import Backend, tuned
+from feasibly.backends.inputs import as_data, as_shape
+from feasibly.backends.selector import attach, move
+from feasibly.backends.tree import Array, Shape
+from feasibly.operators.base import Operator
+
+
+@tuned
+def filter_real(backend: Backend, x: Array, spectrum: Array, sizes: Shape, adjoint: bool) -> Array:
+    """Pad the last axes with zeros to `sizes`, and multiply their transform by the spectrum or its conjugate."""
+    axes = tuple(range(-len(sizes), 0))
+    transform = backend.fft.rfftn(x, s=sizes, axes=axes) * (backend.conj(spectrum) if adjoint else spectrum)
+    return backend.fft.irfftn(transform, s=sizes, axes=axes)
+
+
+class Convolution(Operator):
+    """Convolution with a point-spread function that is centred at ``psf.shape // 2``.
+
+    Parameters
+    ----------
+    psf : array
+        Real. It acts on the last axes; axes before them, such as colour, are treated one by one.
+    shape : tuple of int
+        The shape of x.
+    boundary : {"periodic", "zero", "valid"}
+        What lies outside x: its repetition, zeros, or nothing known. With "valid" the output holds only
+        the samples whose whole PSF falls inside x, and is ``psf.shape - 1`` smaller.
+
+    Examples
+    --------
+    >>> blur = fs.operators.Convolution([1, 2, 3], (5,))
+    >>> (blur @ [0, 0, 1, 0, 0]).round(6) + 0.0
+    array([0., 1., 2., 3., 0.])
+    """
+
+    _spectrum: Array
+
+    def __init__(self, psf: Any, shape: Shape, *, boundary: str = "periodic") -> None:
+        from scipy.fft import next_fast_len
+
+        self.psf = as_data("psf", psf, real=True)
+        self.input_shape = as_shape(shape)
+        self.boundary = boundary
+        widths = tuple(self.psf.shape)
+        batch, space = self.input_shape[: -len(widths)], self.input_shape[-len(widths) :]
+        if boundary not in ("periodic", "zero", "valid"):
+            raise ValueError(f"boundary must be 'periodic', 'zero' or 'valid', not {boundary!r}")
+        pairs = list(zip(space, widths, strict=False))
+        too_wide = boundary != "zero" and any(width > size for size, width in pairs)
+        if not widths or 0 in widths or len(widths) > len(space) or too_wide:
+            raise ValueError(f"psf has shape {widths}, which does not fit inside shape {self.input_shape}")
+        valid = tuple(size - width + 1 for size, width in pairs)
+        self.output_shape = batch + valid if boundary == "valid" else self.input_shape
+        needed = [size + width - 1 if boundary == "zero" else size for size, width in pairs]
+        self._sizes = space if boundary == "periodic" else tuple(next_fast_len(n, real=True) for n in needed)
+
+    def _bind(self, backend: Backend, real: Any) -> Operator:
+        padded = move(backend, self.psf, real)
+        for axis, (size, width) in enumerate(zip(self._sizes, self.psf.shape, strict=True)):
+            # The valid output is made to begin at index 0, so that the FFT's own padding serves its adjoint.
+            origin = width - 1 if self.boundary == "valid" else width // 2
+            padded = backend.xp.roll(backend.pad(padded, axis, 0, size - width), -origin, axis=axis)
+        return attach(backend, self, real, _spectrum=backend.fft.rfftn(padded))
+
+    def _filter(self, array: Array, shape: Shape, adjoint: bool) -> Array:
+        backend = self._backend
+        full = backend.by_parts(lambda x: filter_real(backend, x, self._spectrum, self._sizes, adjoint), array)
+        return full[tuple(slice(0, size) for size in shape)]
+
+    def _forward(self, x: Array) -> Array:
+        return self._filter(x, self.output_shape, adjoint=False)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._filter(y, self.input_shape, adjoint=True)
+
+    def _with(self, psf: Array, real: Any) -> Operator:
+        return self._replace(psf=psf)._bind(self._backend, real)
+
+    def _row_squares(self, real: Any) -> Array:
+        backend = self._backend
+        squares = backend.widen(self.psf) ** 2
+        total = backend.xp.sum(squares)
+        if self.boundary != "zero":
+            return backend.zeros((self.shape[0],)) + total
+        sums = self._with(squares, backend.wide)._flat_forward(backend.full(self.input_shape, 1.0))
+        return backend.xp.where(sums > 16 * backend.eps(backend.wide) * total, sums, 0.0)
+
+    def _norm_squared(self, real: Any) -> Array:
+        return self._backend.widen(self._backend.xp.max(self._backend.squares(self._spectrum)))
+
+    def _entrywise(self, power: int, real: Any) -> Operator:
+        return self._with(self._backend.cast(self._backend.xp.abs(self.psf) if power else self.psf != 0, real), real)

@@ -1,0 +1,52 @@
+"""The unitary discrete Fourier transform."""
+
+from typing import Any
+
+from feasibly.backends.inputs import as_axes, as_shape
+from feasibly.backends.tree import Array, Shape
+from feasibly.operators.base import Operator
+
+
+class Fourier(Operator):
+    """``numpy.fft.fftn(x, axes=axes, norm="ortho")``.
+
+    Parameters
+    ----------
+    shape : tuple of int
+    axes : tuple of int, optional
+        All by default.
+    centered : bool
+        Put the origin of both x and its transform at ``shape // 2``, as MRI does.
+
+    Examples
+    --------
+    >>> (fs.operators.Fourier((4,)) @ [1, 1, 1, 1]).real
+    array([2., 0., 0., 0.])
+    """
+
+    _complex = True
+
+    def __init__(self, shape: Shape, *, axes: Shape | None = None, centered: bool = False) -> None:
+        self.input_shape = self.output_shape = as_shape(shape)
+        self.axes = as_axes(axes, len(self.input_shape))
+        self.centered = bool(centered)
+
+    def _transform(self, function: Any, array: Array) -> Array:
+        backend = self._backend
+        array = backend.cast(array, backend.complex_dtype(array.dtype))
+        if not self.centered:
+            return function(array, axes=self.axes, norm="ortho")
+        shifted = backend.fft.ifftshift(array, axes=self.axes)
+        return backend.fft.fftshift(function(shifted, axes=self.axes, norm="ortho"), axes=self.axes)
+
+    def _forward(self, x: Array) -> Array:
+        return self._transform(self._backend.fft.fftn, x)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._transform(self._backend.fft.ifftn, y)
+
+    def _row_squares(self, real: Any) -> Array:
+        return self._backend.full((self.shape[0],), 1.0)
+
+    def _norm_squared(self, real: Any) -> Array:
+        return self._backend.full((), 1.0)

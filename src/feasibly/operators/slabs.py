@@ -1,0 +1,31 @@
+"""The arithmetic between a product and its adjoint when each row carries a slab."""
+
+from typing import NamedTuple
+
+from feasibly.backends.base import Backend, tuned
+from feasibly.backends.tree import Array
+
+
+class Bounds(NamedTuple):
+    """One entry a row. Complex bounds are equal and stand for an equation."""
+
+    lower: Array
+    upper: Array
+    inverse_norms: Array  # 0 for a zero row
+
+
+def slab_gaps(backend: Backend, values: Array, lower: Array, upper: Array) -> Array:
+    """How far each value must move to lie within its bounds."""
+    if backend.is_complex(lower.dtype):
+        return lower - values
+    values = backend.cast(values, lower.dtype)
+    return backend.clip(values, lower, upper) - values
+
+
+@tuned
+def slab_update(backend: Backend, values: Array, bounds: Bounds, weights: Array) -> tuple[Array, Array, Array]:
+    """From values = A x: the vector whose adjoint product is d, then s and the largest distance."""
+    xp = backend.xp
+    distances = slab_gaps(backend, values, bounds.lower, bounds.upper) * bounds.inverse_norms
+    s = xp.sum(weights * backend.squares(distances), dtype=backend.wide)
+    return weights * distances * bounds.inverse_norms, s, backend.widen(xp.max(xp.abs(distances)))

@@ -1,0 +1,83 @@
+"""|x - center| <= radius in the Euclidean norm, and what all norm balls share."""
+
+import math
+from typing import Any
+
+from feasibly.backends.base import Backend, tuned
+from feasibly.backends.inputs import as_data, as_radius, check_fits
+from feasibly.backends.selector import attach
+from feasibly.backends.tree import Array, Shape
+from feasibly.backends.vectors import norm
+from feasibly.sets.base import Family, Share, require_room
+from feasibly.sets.convex import ConvexSet
+
+
+class NormBall(ConvexSet):
+    """A ball of a norm that is nowhere below the Euclidean one."""
+
+    def __init__(self, radius: Any, *, center: Any = 0.0) -> None:
+        self.radius = as_radius("radius", radius)
+        self.center = as_data("center", center)
+
+    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+        check_fits("center", self.center, shape)
+        ball = attach(backend, self, dtype, _entries=math.prod(shape))
+        require_room("center", ball.center, backend, dtype)
+        return ball
+
+    _entries: int
+
+    def _norm(self, offset: Array) -> Array:
+        raise NotImplementedError
+
+    def _magnitude(self) -> Array:
+        return norm(self._backend, self.center) * math.sqrt(self._entries / math.prod(self.center.shape))
+
+    def _radius(self, shape: Shape) -> Array:
+        return self._magnitude() + self._backend.widen(self.radius)
+
+    def _excess(self, x: Array, share: Share) -> Array:
+        radius = self._backend.widen(self.radius)
+        return self._backend.ratio(self._backend.widen(self._norm(x - self.center)) - radius, radius)
+
+
+@tuned
+def ball_share(backend: Backend, x: Array, center: Array, radius: Array, weight: Array) -> tuple[Array, Array]:
+    """d and the distance."""
+    offset = center - x
+    length = norm(backend, offset)
+    distance = backend.xp.maximum(length - backend.widen(radius), 0.0)
+    return backend.times(backend.widen(weight) * backend.ratio(distance, length), offset), distance
+
+
+class Ball(NormBall):
+    """The Euclidean (L2) ball ``|x - center| <= radius``.
+
+    Parameters
+    ----------
+    radius : float
+    center : float or array
+        It broadcasts to x.
+
+    Examples
+    --------
+    >>> fs.sets.Ball(1).project([3, 4])
+    array([0.6, 0.8])
+    """
+
+    _sharp = True
+
+    def nearest(self, x: Array, xp: Any) -> Array:
+        return nearest_in_ball(self._backend, x, self.center, self.radius)
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        d, distance = ball_share(self._backend, x, self.center, self.radius, weights)
+        return Share(d, self._backend.widen(weights) * distance**2, distance)
+
+    def _excess(self, x: Array, share: Share) -> Array:
+        return self._backend.ratio(share.distance, self._backend.widen(self.radius))
+
+
+def nearest_in_ball(backend: Backend, x: Array, center: Array, radius: Array) -> Array:
+    length, radius = norm(backend, x - center), backend.widen(radius)
+    return backend.xp.where(length <= radius, x, center + backend.times(backend.ratio(radius, length), x - center))

@@ -1,0 +1,150 @@
+"""What every family of sets does."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from feasibly.backends.base import Backend
+from feasibly.backends.inputs import as_floats, as_radius, require
+from feasibly.backends.selector import arrays_in, attach, move, select_backend
+from feasibly.backends.tree import Array, Node, Shape
+from feasibly.backends.vectors import dot, norm
+
+#: By default, a set that has no exact projection may be exceeded by this share of its own size.
+RTOL = 1e-4
+
+
+def default_precision(backend: Backend, dtype: Any) -> float:
+    """The default tolerance, as a share of the problem's scale."""
+    return 4e-6 if backend.is_single(dtype) else 1e-9
+
+
+class Share(NamedTuple):
+    """A family's part of a pass. The gradient of s is -2 d, and every member z has <d, z - x> >= s."""
+
+    d: Array  # a new array, which the caller may overwrite
+    s: Array
+    distance: Array  # the largest
+    excess: Array | None = None  # without an exact projection: the violation as a share of the set's size
+
+
+class Family(Node):
+    """One or more closed convex sets.
+
+    `_bind` gives a copy that is checked against x and has its arrays on x's backend. The other private
+    methods are for that copy, except `_block`.
+    """
+
+    _backend: Backend
+    _size = 1
+    #: Whether distances are exact. If not, a member is known only by its cuts.
+    _exact = True
+    #: Whether a displacement's direction is accurate however short it is. That of P x - x is not.
+    _sharp = False
+
+    def project(self, x: Any) -> Any:
+        """The point of the set nearest to x, for a single set with an exact projection."""
+        if self._size > 1 or not self._exact:
+            raise ValueError(f"this {type(self).__name__} has no exact projection: use feasibly.project([it], x)")
+        family, point = self._at(x)
+        with family._backend.context():
+            # The first result carries the rounding error of x, which may be far larger than itself.
+            return family._nearest(family._nearest(point))
+
+    def contains(self, x: Any, *, tol: float | None = None) -> bool:
+        """Whether x is within `tol` of every member. Left out, `tol` allows for rounding alone."""
+        family, point = self._at(x)
+        backend = family._backend
+        with backend.context():
+            share = family._share(point, backend.full((), 1.0, backend.real_dtype(point.dtype)))
+            if tol is None:
+                allowed = default_precision(backend, point.dtype) * (norm(backend, point) + family._magnitude())
+            else:
+                allowed = move(backend, as_radius("tol", tol), backend.wide)
+            inside = (share.distance <= allowed) & (True if share.excess is None else share.excess <= RTOL)
+        return inside if backend.is_traced(inside) else bool(inside)
+
+    def _at(self, x: Any) -> tuple["Family", Array]:
+        point = as_floats("x", x)
+        backend = select_backend(None, [("x", point), *arrays_in(self, type(self).__name__)])
+        point = move(backend, point)
+        require(backend.xp.isfinite(point), "x is NaN or infinite")
+        with backend.context():
+            return self._bind(backend, tuple(point.shape), point.dtype), point
+
+    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> "Family":
+        return attach(backend, self, dtype)
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        """`weights` is real and of x's precision: one number, or one for each member."""
+        raise NotImplementedError
+
+    def _nearest(self, x: Array) -> Array:
+        return x + self._share(x, self._backend.full((), 1.0, self._backend.real_dtype(x.dtype))).d
+
+    def _radius(self, shape: Shape) -> Array:
+        """A bound on |z| for the points z that are in all members."""
+        return self._backend.full((), math.inf)
+
+    def _magnitude(self) -> Array:
+        """The size of data that is subtracted from x, and whose rounding error distances therefore carry."""
+        return self._backend.zeros(())
+
+    def _excess(self, x: Array, share: Share) -> Array:
+        """How far outside x is, as a share of the set's size; 0 if the set has none."""
+        return self._backend.ratio(share.distance, norm(self._backend, x)) if share.excess is None else share.excess
+
+    def _block(self, index: int, count: int) -> "tuple[Family | None, Any] | None":
+        """One of `count` interleaved groups of members (None if empty) and their numbers, if they come apart."""
+        return None
+
+    def _scalings(self, x: Array, weights: Array, power: int) -> tuple[Array, Array]:
+        """The weights and the divisor of d for SART (power 1) or DROP (power 0); by default Cimmino's."""
+        return weights, self._backend.xp.sum(weights) * (1 if weights.ndim else self._size)
+
+    def _can_shift(self) -> bool:
+        return False
+
+    def _shifted(self, shift: Array) -> "Family":
+        """The family moved against its correction, in the sense of Dykstra's method."""
+        raise NotImplementedError
+
+    def _next_shift(self, x: Array, shift: Array) -> Array:
+        """The correction, in x's units, that x leaves against the shifted family. The first is a 0-d zero."""
+        raise NotImplementedError
+
+    def _sweep(self, x: Array, order: Array, relaxation: float, reflect: bool) -> tuple[Array, Array]:
+        """Project onto the members in `order`, skipping -1. Returns the point and which turns moved it.
+
+        With `reflect`, slabs take the step of ART3. This version serves a single set.
+        """
+        backend = self._backend
+        share = self._share(x, backend.full((), 1.0, backend.real_dtype(x.dtype)))
+        wanted = backend.xp.any(order >= 0)
+        factor = relaxation * backend.ratio(share.s, dot(backend, share.d, share.d))
+        return x + backend.times(backend.xp.where(wanted, factor, 0.0), share.d), (order >= 0) & (share.s > 0)
+
+
+def sweep_members(
+    backend: Backend, step: Callable[[Array, Array], Array], x: Array, order: Array
+) -> tuple[Array, Array]:
+    """Add `step(member, x)` to x for each member in `order` but -1."""
+    xp = backend.xp
+
+    def visit(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        member = backend.row(order, turn)
+        change = step(xp.maximum(member, 0), state[0]) * backend.cast(member >= 0, x.dtype)
+        return state[0] + change, backend.set_row(state[1], turn, xp.any(change != 0))
+
+    return backend.fori(order.shape[0], visit, (x, backend.zeros(order.shape, xp.bool)))
+
+
+def require_real(family: Family, backend: Backend, dtype: Any) -> None:
+    if backend.is_complex(dtype):
+        raise ValueError(f"{type(family).__name__} needs a real x, but x is complex")
+
+
+def require_room(name: str, data: Array, backend: Backend, dtype: Any) -> None:
+    """Insist that x is complex if data in x's own space is."""
+    if backend.is_complex(data.dtype) and not backend.is_complex(dtype):
+        raise ValueError(f"{name} is complex but x is real: start from a complex x, or use a Preimage")

@@ -1,0 +1,55 @@
+"""lower <= x <= upper, entry by entry."""
+
+import math
+from typing import Any
+
+from feasibly.backends.base import Backend, tuned
+from feasibly.backends.inputs import as_bounds, check_fits
+from feasibly.backends.tree import Array, Shape
+from feasibly.backends.vectors import dot
+from feasibly.sets.base import Family, Share, require_real
+from feasibly.sets.convex import ConvexSet
+
+
+@tuned
+def box_share(backend: Backend, x: Array, lower: Array, upper: Array, weight: Array) -> tuple[Array, Array]:
+    """d and the squared distance."""
+    gap = backend.clip(x, lower, upper) - x
+    return weight * gap, dot(backend, gap, gap)
+
+
+class Box(ConvexSet):
+    """The one set ``lower <= x <= upper``.
+
+    Parameters
+    ----------
+    lower, upper : float or array
+        They broadcast to x, and may be infinite.
+
+    Examples
+    --------
+    >>> fs.sets.Box(0, 1).project([-1, 0.5, 2])
+    array([0. , 0.5, 1. ])
+    """
+
+    _sharp = True
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.lower, self.upper = as_bounds(lower, upper)
+
+    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+        require_real(self, backend, dtype)
+        check_fits("lower", self.lower, shape)
+        check_fits("upper", self.upper, shape)
+        return super()._bind(backend, shape, dtype)
+
+    def nearest(self, x: Array, xp: Any) -> Array:
+        return self._backend.clip(x, self.lower, self.upper)
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        return self._weighed(*box_share(self._backend, x, self.lower, self.upper, weights), weights)
+
+    def _radius(self, shape: Shape) -> Array:
+        xp = self._backend.xp
+        corner = self._backend.widen(xp.maximum(xp.abs(self.lower), xp.abs(self.upper)))
+        return xp.sqrt(xp.mean(corner**2) * math.prod(shape))

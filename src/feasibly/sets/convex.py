@@ -1,0 +1,83 @@
+"""Single sets that are given by their projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+from feasibly.backends.tree import Array
+from feasibly.backends.vectors import dot
+from feasibly.sets.base import Family, Share
+
+
+class ConvexSet(Family):
+    """The base class for a set of your own: define `nearest`.
+
+    Attributes can be set once. Those that are arrays move to the backend and precision of the solve; the
+    others must be hashable for JAX.
+
+    Examples
+    --------
+    >>> class Constant(fs.sets.ConvexSet):
+    ...     def nearest(self, x, xp):
+    ...         return xp.zeros_like(x) + xp.mean(x)
+    >>> Constant().project([1, 2, 6])
+    array([3., 3., 3.])
+    """
+
+    def nearest(self, x: Array, xp: Any) -> Array:
+        """Return the point of the set nearest to x, using the array namespace `xp`. Leave x unchanged."""
+        raise NotImplementedError(f"{type(self).__name__} must define nearest(self, x, xp)")
+
+    def _nearest(self, x: Array) -> Array:
+        point = self.nearest(x, self._backend.xp)
+        if tuple(getattr(point, "shape", (None,))) != tuple(x.shape):
+            found = getattr(point, "shape", type(point).__name__)
+            raise ValueError(f"{type(self).__name__}'s projection must have x's shape {tuple(x.shape)}, not {found}")
+        return self._backend.cast(point, x.dtype)
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        gap = self._nearest(x) - x
+        return self._weighed(weights * gap, dot(self._backend, gap, gap), weights)
+
+    def _weighed(self, d: Array, squares: Array, weight: Array) -> Share:
+        return Share(d, self._backend.widen(weight) * squares, self._backend.xp.sqrt(squares))
+
+    def _can_shift(self) -> bool:
+        return True
+
+    def _shifted(self, shift: Array) -> Family:
+        return _Translated(self, shift)
+
+    def _next_shift(self, x: Array, shift: Array) -> Array:
+        return x + shift - self._nearest(x + shift)
+
+
+class _Translated(ConvexSet):
+    def __init__(self, original: ConvexSet, shift: Array) -> None:
+        self.original, self.shift, self._backend = original, shift, original._backend
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        return self.original._share(x + self.shift, weights)
+
+
+class Projection(ConvexSet):
+    """The closed convex set onto which a function of yours projects.
+
+    Parameters
+    ----------
+    function : callable
+        Takes an array of the solve's backend and returns the nearest point of the set.
+
+    Examples
+    --------
+    >>> fs.sets.Projection(lambda x: np.maximum(x, 0)).contains([1, -1])
+    False
+    """
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {type(function).__name__}")
+        self.function = function
+
+    def nearest(self, x: Array, xp: Any) -> Array:
+        # On a copy: a function that works in place would otherwise make every point look like a member.
+        return self.function(x * 1)

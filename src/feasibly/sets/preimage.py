@@ -1,0 +1,89 @@
+"""{x: A x in Q}. With r = P_Q(A x) - A x, every member z has <A* r, z - x> >= |r|^2."""
+
+from typing import Any
+
+from feasibly.backends.base import Backend
+from feasibly.backends.selector import arrays_in, attach, backend_of
+from feasibly.backends.tree import Array, Shape
+from feasibly.backends.vectors import norm
+from feasibly.operators.base import derived
+from feasibly.operators.foreign import as_operator
+from feasibly.sets.base import Family, Share
+
+
+def cut_share(backend: Backend, d: Array, s: Array, weight: Array, excess: Array) -> Share:
+    """The share of a set that is known by its cut. Both figures are lower bounds on its distance."""
+    xp = backend.xp
+    distance = xp.maximum(backend.ratio(s, norm(backend, d)), xp.sqrt(s / backend.widen(weight)))
+    return Share(d, s, distance, excess)
+
+
+class Preimage(Family):
+    """The one set of all x for which ``A x`` lies in `target`.
+
+    It has no exact projection. Its distance is that to its cut, a lower bound, so it counts as met only if
+    ``A x`` also exceeds the target by at most `rtol` of the target's size: a ball's radius, or else ``|A x|``.
+
+    Parameters
+    ----------
+    A : array, sparse matrix, operator or LinearOperator
+    target : set
+        Any set or family, in the shape of ``A x``.
+
+    Examples
+    --------
+    >>> residual_ball = fs.sets.Preimage([[1, 1], [1, -1]], fs.sets.Ball(0.1, center=[2, 0]))
+    >>> residual_ball.contains([1, 1.05]), residual_ball.contains([1, 1.1])
+    (True, False)
+    """
+
+    _exact = False
+    _scale: Array  # 1 / |A|^2, which brings s to x's units
+    _is_complex: bool
+
+    def __init__(self, A: Any, target: Family) -> None:
+        if not isinstance(target, Family):
+            raise TypeError(f"target must be a set from feasibly.sets, not {type(target).__name__}")
+        self.A = as_operator(A)
+        self.target = target
+
+    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+        self.A._check_input(shape)
+        operator = self.A._bound(backend, dtype)
+        complex_data = any(backend_of(data).is_complex(data.dtype) for _, data in arrays_in(self.target, ""))
+        is_complex = self.A._complex or backend.is_complex(dtype) or (complex_data and self.target._exact)
+        try:
+            target = self.target._bind(
+                backend, operator.output_shape, backend.complex_dtype(dtype) if is_complex else dtype
+            )
+        except ValueError as error:
+            raise ValueError(f"in the target, where x stands for A x: {error}") from None
+        gain = derived(operator, backend.real_dtype(dtype), rows=False)
+        scale = 1 / backend.xp.where(gain > 0, gain, 1.0)
+        return attach(backend, self, dtype, A=operator, target=target, _scale=scale, _is_complex=is_complex)
+
+    def _image(self, x: Array) -> Array:
+        backend = self._backend
+        image = self.A._forward(backend.xp.reshape(x, self.A.input_shape))
+        return backend.cast(image, backend.complex_dtype(x.dtype)) if self._is_complex else image
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        backend, xp, image = self._backend, self._backend.xp, self._image(x)
+        inner = self.target._share(image, backend.times(self._scale / self.target._size, weights))
+        excess = self.target._excess(image, inner)
+        del image
+        d = xp.reshape(backend.cast(self.A._adjoint(inner.d), x.dtype), x.shape)
+        return cut_share(backend, d, inner.s, weights, excess)
+
+    def _magnitude(self) -> Array:
+        return self.target._magnitude() * self._backend.xp.sqrt(self._scale)
+
+    def _can_shift(self) -> bool:
+        return self.target._can_shift()
+
+    def _shifted(self, shift: Array) -> Family:
+        return self._replace(target=self.target._shifted(self._backend.times(self._scale**-0.5, shift)))
+
+    def _next_shift(self, x: Array, shift: Array) -> Array:
+        times = self._backend.times
+        return times(self._scale**0.5, self.target._next_shift(self._image(x), times(self._scale**-0.5, shift)))

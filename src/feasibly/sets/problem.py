@@ -1,0 +1,136 @@
+"""All families together with their weights: the pass."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from feasibly.backends.base import Backend
+from feasibly.backends.inputs import as_data, require
+from feasibly.backends.mpi import Team
+from feasibly.backends.selector import move
+from feasibly.backends.tree import Array, Node, is_array
+from feasibly.backends.vectors import add_up, dot
+from feasibly.sets.base import Family, Share
+
+
+class Pass(NamedTuple):
+    """One evaluation of all sets at x. Every feasible z has <d, z - x> >= s."""
+
+    d: Array  # sum of w_j (P_j x - x)
+    s: Array  # sum of w_j |P_j x - x|^2
+    dd: Array  # |d|^2
+    xx: Array  # |x|^2
+    distance: Array  # the largest
+    excess: Array  # the largest
+    distances: Array  # the largest of each family
+    excesses: Array
+
+
+class Problem(Node):
+    """Bound families and their weights.
+
+    The largest weight is 1. Weights that add up to 1 would make |d|^2 underflow in float32.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        x: Array,
+        families: Sequence[Family],
+        weights: Sequence[Array],
+        team: Team | None,
+    ) -> None:
+        xp, zero = backend.xp, backend.zeros(())
+        self.backend, self.families, self.team = backend, tuple(families), team
+        #: Whether sets without an exact projection keep a fixed scale, so that -2 d is the gradient of s.
+        self.smooth = False
+        sums = (xp.sum(w) * (1 if w.ndim else f._size) for f, w in zip(families, weights, strict=True))
+        figures = [
+            sum(sums, zero),
+            xp.max(xp.stack([zero, *(xp.max(w) for w in weights)])),
+            xp.min(xp.stack([zero + math.inf, *(f._radius(tuple(x.shape)) for f in families)])),
+            xp.max(xp.stack([zero, *(f._magnitude() for f in families)])),
+            zero + sum(not f._sharp for f in families),
+        ]
+        if team is not None:
+            figures = team.merge(backend, figures, ("sum", "max", "min", "max", "sum"))
+        total, heaviest, self.radius, self.magnitude, self.blunt = figures
+        self.total = total / heaviest
+        self.weights = tuple(backend.cast(w / heaviest, backend.real_dtype(x.dtype)) for w in weights)
+
+    def __call__(self, x: Array) -> Pass:
+        backend, xp = self.backend, self.backend.xp
+        zero = backend.zeros(())
+        shares = self._shares(x) if self.team is None else self.team.attempt(lambda: self._shares(x), [])
+        distances = xp.stack([*(share.distance for share in shares), zero])
+        excesses = xp.stack([*(zero if share.excess is None else share.excess for share in shares), zero])
+        d, dd, xx = add_up(backend, tuple(share.d for share in shares) or (xp.zeros_like(x),), x)
+        s, distance, excess = sum((share.s for share in shares), zero), xp.max(distances), xp.max(excesses)
+        if self.team is not None:
+            s, distance, excess, xx = self.team.merge(backend, [s, distance, excess, xx], ("sum", "max", "max", "same"))
+            d = self.team.add(backend, d)
+            dd = dot(backend, d, d)
+        return Pass(d, s, dd, xx, distance, excess, distances[:-1], excesses[:-1])
+
+    def _shares(self, x: Array) -> list[Share]:
+        return [self._share(family, x, weights) for family, weights in zip(self.families, self.weights, strict=True)]
+
+    def _share(self, family: Family, x: Array, weights: Array) -> Share:
+        backend, share = self.backend, family._share(x, weights)
+        if family._exact or self.smooth:
+            return share
+        # The projection onto the cut stands in for the projection onto the set.
+        dd = dot(backend, share.d, share.d)
+        factor = backend.xp.where(dd > 0, backend.ratio(backend.widen(weights) * share.s, dd), 1.0)
+        return share._replace(d=backend.times(factor, share.d), s=factor * share.s)
+
+    def rounding(self, at: Pass) -> tuple[Array, Array]:
+        """Generous bounds on the rounding errors of a pass's s and |d|."""
+        xp, eps = self.backend.xp, 8 * self.backend.eps(at.d.dtype)
+        each = eps * (xp.sqrt(at.xx) + self.magnitude + at.distance)  # of one distance
+        lengths = xp.sqrt(self.total * at.s)  # at least the sum of w_j |P_j x - x|
+        return each * lengths, eps * lengths + each * self.blunt
+
+    def clearance(self, at: Pass) -> Array:
+        """A distance from x within which, rounding and all, no point is feasible."""
+        s_error, d_error = self.rounding(at)
+        return self.backend.ratio(at.s - s_error, self.backend.xp.sqrt(at.dd) + d_error)
+
+
+def member_weights(backend: Backend, families: Sequence[Family], weights: Any) -> list[Array]:
+    """For each family, the weight of all its members or of each one."""
+    sizes = [family._size for family in families]
+    if weights is None:
+        return [backend.full((), 1.0) for _ in sizes]
+
+    def checked(name: str, value: Any) -> Array:
+        array = as_data(name, value, real=True)
+        require(array > 0, f"{name} is not positive")
+        return move(backend, array, backend.wide)
+
+    length = (
+        weights.shape[0]
+        if is_array(weights) and weights.ndim
+        else len(weights)
+        if isinstance(weights, list | tuple)
+        else None
+    )
+    if length not in (len(sizes), sum(sizes)):
+        raise ValueError(
+            f"weights must have one entry for each of the {len(sizes)} families or each of the {sum(sizes)} "
+            f"members, not {length or 'a single number'}"
+        )
+    if length == len(sizes):
+        entries = [
+            checked(f"weights[{k}]", weights[k, ...] if is_array(weights) else weights[k]) for k in range(length)
+        ]
+    else:
+        flat = checked("weights", weights)
+        entries = [flat[sum(sizes[:k]) : sum(sizes[: k + 1]), ...] for k in range(len(sizes))]
+    for k, (entry, size) in enumerate(zip(entries, sizes, strict=True)):
+        if entry.ndim and math.prod(entry.shape) != size:
+            raise ValueError(f"weights[{k}] has shape {tuple(entry.shape)}, but that family has {size} members")
+    return [
+        backend.xp.reshape(entry, (size,) if size > 1 else ()) if entry.ndim else entry / size
+        for entry, size in zip(entries, sizes, strict=True)
+    ]

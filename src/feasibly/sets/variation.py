@@ -1,0 +1,88 @@
+"""TV(x) <= radius: the preimage of an L2,1 ball under the gradient, in a form that kernels can fuse."""
+
+from typing import Any
+
+from feasibly.backends.base import Backend, tuned
+from feasibly.backends.inputs import as_axes, as_radius
+from feasibly.backends.selector import attach
+from feasibly.backends.tree import Array, Shape
+from feasibly.operators.gradient import Gradient, differences, differences_adjoint
+from feasibly.sets.base import Family, Share
+from feasibly.sets.l1 import L21Ball, shrinkage
+from feasibly.sets.preimage import Preimage, cut_share
+
+
+def _joined(ndim: int, axes: Shape) -> Shape:
+    """The gradient's axes of direction and channel."""
+    return 0, *(axis + 1 for axis in range(ndim) if axis not in axes)
+
+
+def slopes(backend: Backend, x: Array, axes: Shape) -> tuple[Array, Array]:
+    """The gradient, and its length at each place over all directions and channels."""
+    gradient = differences(backend, x, axes)
+    joined = _joined(x.ndim, axes)
+    return gradient, backend.xp.sqrt(backend.xp.sum(backend.squares(gradient), axis=joined, keepdims=True))
+
+
+@tuned
+def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+    """With r the step from the gradient to the ball: weight * Gradient.H r, then |r|^2 and TV(x)."""
+    xp = backend.xp
+    gradient, lengths = slopes(backend, x, axes)
+    removed = xp.minimum(lengths, xp.maximum(shrinkage(backend, lengths, radius), 0.0))
+    d = differences_adjoint(backend, gradient * (-weight * backend.ratio(removed, lengths)), axes)
+    return d, xp.sum(removed * removed, dtype=backend.wide), xp.sum(lengths, dtype=backend.wide)
+
+
+class TotalVariationBall(Family):
+    """Arrays whose isotropic total variation, by forward differences, is at most `radius`.
+
+    It has no exact projection, and counts as met up to a share `rtol` of the radius.
+
+    Parameters
+    ----------
+    radius : float
+    axes : tuple of int, optional
+        The axes of space, all by default. The others are channels, which share their edges.
+
+    Examples
+    --------
+    >>> fs.sets.TotalVariationBall(2).contains([0, 1, 1, 0])
+    True
+    """
+
+    _exact = False
+    _shape: Shape
+
+    def __init__(self, radius: Any, *, axes: Shape | None = None) -> None:
+        self.radius = as_radius("radius", radius)
+        self.axes: Any = tuple(axes) if isinstance(axes, list) else axes
+
+    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+        axes = as_axes(self.axes, len(shape))
+        if not axes:
+            raise ValueError("TotalVariationBall needs at least one axis of space")
+        return attach(backend, self, dtype, axes=axes, _shape=shape)
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        backend, scaled = self._backend, weights / (4 * len(self.axes))
+        d, squares, variation = variation_share(backend, x, self.axes, self.radius, scaled)
+        radius = backend.widen(self.radius)
+        return cut_share(
+            backend, d, backend.widen(scaled) * squares, weights, backend.ratio(variation - radius, radius)
+        )
+
+    def _unfused(self) -> Family:
+        ball = L21Ball(1.0, axis=_joined(len(self._shape), self.axes))._replace(radius=self.radius)
+        return Preimage(Gradient(self._shape, axes=self.axes), ball)._bind(
+            self._backend, self._shape, self.radius.dtype
+        )
+
+    def _can_shift(self) -> bool:
+        return True
+
+    def _shifted(self, shift: Array) -> Family:
+        return self._unfused()._shifted(shift)
+
+    def _next_shift(self, x: Array, shift: Array) -> Array:
+        return self._unfused()._next_shift(x, shift)
