@@ -1,0 +1,1 @@
+"""Benchmarks, and the seeded problems that they share with the tests and the docs."""

@@ -1,0 +1,79 @@
+"""Options and fixtures for the tests and the docstring examples."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+os.environ.setdefault("JAX_ENABLE_X64", "1")
+# PyLops would load CUDA libraries as soon as it finds CuPy installed.
+os.environ.setdefault("CUPY_PYLOPS", "0")
+
+import feasibly as fs
+
+CHOICES = ("numpy", "jax", "cupy", "strict", "torch", "standin")
+DATA = Path(__file__).parent.parent / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--backend", choices=CHOICES, help="run every test that takes arrays on this backend")
+
+
+def pytest_configure(config):
+    if config.getoption("--backend") == "standin":
+        from cuda_checks.standin import install
+
+        install()
+    if config.getoption("--backend") in ("cupy", "jax"):
+        try:
+            fs.solve([fs.sets.Box(0, 1)], [0], backend=config.getoption("--backend"))
+        except fs.BackendError as error:
+            raise pytest.UsageError(str(error)) from None
+
+
+def pytest_generate_tests(metafunc):
+    asked = metafunc.config.getoption("--backend")
+    for name, usual in (("on", ["numpy"]), ("everywhere", ["numpy", "jax", "strict"])):
+        if name in metafunc.fixturenames:
+            metafunc.parametrize(name, [asked] if asked else usual, indirect=True)
+
+
+class Place:
+    """Call it to put an array on the backend under test. `get` brings one back."""
+
+    def __init__(self, name):
+        self.name = "cupy" if name == "standin" else name
+        modules = {"jax": "jax.numpy", "strict": "array_api_strict"}
+        self.xp = pytest.importorskip(modules.get(self.name, self.name))
+
+    def __call__(self, value, dtype=None):
+        array = np.array(value, dtype)
+        return self.xp.asarray(array.astype(float) if array.dtype.kind == "i" else array)
+
+    def get(self, array):
+        return array.get() if self.name == "cupy" else np.asarray(array)
+
+
+@pytest.fixture
+def on(request):
+    """NumPy, or the backend asked for."""
+    return Place(request.param)
+
+
+@pytest.fixture
+def everywhere(request):
+    """NumPy, JAX and array-api-strict in turn, or the backend asked for."""
+    return Place(request.param)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the measured data is not in ../shared/data")
+    return DATA
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _example_names(doctest_namespace):
+    doctest_namespace.update(fs=fs, np=np)

@@ -1,0 +1,102 @@
+"""The nearest feasible point, by the method of multipliers.
+
+Each set carries a correction, as in Dykstra's method. Between two updates of the corrections, L-BFGS
+minimises  pull * |x - anchor|^2 + s(x)  over the sets as the corrections shift them.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from feasibly.backends.base import Backend
+from feasibly.backends.tree import Array
+from feasibly.backends.vectors import dot
+from feasibly.methods.base import Method, State, arrive
+from feasibly.methods.cut_memory import Haugazeau
+from feasibly.methods.quasi_newton import LeastSquares, Model
+from feasibly.sets.base import Family, Share
+from feasibly.sets.problem import Pass, Problem
+
+_INNER_STEPS = 50
+
+
+class _Point(Family):
+    def __init__(self, backend: Backend, point: Array) -> None:
+        self._backend, self.point = backend, point
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        backend, gap = self._backend, self.point - x
+        return Share(weights * gap, backend.widen(weights) * dot(backend, gap, gap), backend.zeros(()))
+
+
+class Corrections(NamedTuple):
+    anchor: Array
+    pull: Array
+    shifts: tuple[Array, ...]
+    change: Array  # the largest in the last update of the shifts
+    error: Array  # a bound on the distance from x to the minimiser for these shifts
+    model: Model
+
+
+class Nearest(Method):
+    """An iteration is up to 50 L-BFGS steps and an update. Where a set cannot be shifted, Haugazeau takes over."""
+
+    _patience = 50
+    _inner: Method
+
+    def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
+        if problem.team is not None or not all(family._can_shift() for family in problem.families):
+            return Haugazeau()._prepare(problem, given, x)
+        inner, problem = LeastSquares()._prepare(problem, given, x)
+        return self._replace(_inner=inner), problem
+
+    def _penalised(self, problem: Problem, anchor: Array, pull: Array, shifts: tuple[Array, ...]) -> Problem:
+        shifted = (family._shifted(shift) for family, shift in zip(problem.families, shifts, strict=True))
+        weight = problem.backend.cast(pull, problem.weights[0].dtype)
+        return problem._replace(
+            families=(*shifted, _Point(problem.backend, anchor)), weights=(*problem.weights, weight)
+        )
+
+    def _memory(self, problem: Problem, x: Array, at: Pass) -> Corrections:
+        backend = problem.backend
+        zero = backend.zeros((), problem.weights[0].dtype)
+        shifts = tuple(0 * family._next_shift(x, zero) for family in problem.families)
+        return Corrections(
+            x,
+            backend.full((), 0.1),
+            shifts,
+            at.distance,
+            backend.zeros(()),
+            self._inner._memory(problem, x, at),
+        )
+
+    def _shortfall(self, problem: Problem, state: State) -> Array:
+        xp = problem.backend.xp
+        return xp.maximum(state.at.distance, xp.maximum(state.memory.change, state.memory.error))
+
+    def _step(self, problem: Problem, state: State, left: Array) -> State:
+        backend, xp = problem.backend, problem.backend.xp
+        anchor, pull, shifts, change, _, model = state.memory
+        penalised = self._penalised(problem, anchor, pull, shifts)
+        inner = self._inner._jump(penalised, state._replace(memory=model), state.x)
+        at = inner.at
+        eps = backend.eps(state.x.dtype)
+        noise = 4 * eps * (xp.sqrt(at.xx) + problem.magnitude + xp.sqrt(problem.total * at.s))
+
+        def busy(inner: State) -> Array:
+            return xp.sqrt(inner.at.dd) > xp.maximum(0.1 * pull * change, noise)
+
+        def improve(inner: State) -> Any:
+            return self._inner._step(penalised, inner, left)
+
+        inner = backend.repeat(busy, improve, inner, _INNER_STEPS)
+        point, solved = inner.x, ~busy(inner)
+        updated = tuple(f._next_shift(point, shift) for f, shift in zip(problem.families, shifts, strict=True))
+        moves = [backend.widen(xp.max(xp.abs(new - old))) for new, old in zip(updated, shifts, strict=True)]
+        after = arrive(problem, inner, point, work=1)
+        moved = xp.maximum(xp.max(xp.stack(moves)), after.at.distance)
+        # Where the corrections settle slowly, a weaker pull speeds them up, at the price of harder inner steps.
+        weaken = xp.where((moved > change / 2) & (pull > eps), 0.25, 1 + 0 * pull)
+        updated = tuple(backend.times(weaken, shift) for shift in updated)
+        pull, shifts, change = backend.choose(solved, (weaken * pull, updated, moved), (pull, shifts, change))
+        error = xp.maximum(xp.sqrt(inner.at.dd) - noise, 0.0) / pull
+        return after._replace(memory=Corrections(anchor, pull, shifts, change, error, inner.memory))

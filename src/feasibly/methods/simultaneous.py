@@ -1,0 +1,71 @@
+"""x <- x + relaxation * d / divisor, with a divisor that is fixed beforehand."""
+
+from collections.abc import Sequence
+
+from feasibly.backends.inputs import as_between
+from feasibly.backends.tree import Array
+from feasibly.methods.base import Method, State, arrive
+from feasibly.sets.base import Family
+from feasibly.sets.problem import Problem
+
+
+class Cimmino(Method):
+    """Move towards the weighted mean of all projections, by a fixed `relaxation` between 0 and 2.
+
+    Examples
+    --------
+    >>> planes = fs.sets.Hyperplanes([[1, 0], [0, 1]], [1, 2])
+    >>> fs.solve([planes], [0, 0], method=fs.methods.Cimmino(), max_iter=1).x
+    array([0.5, 1. ])
+    """
+
+    _power: int | None = None  # of the entries that the divisor sums
+    _gains: Array
+
+    def __init__(self, *, relaxation: float = 1.0) -> None:
+        self.relaxation = as_between("relaxation", relaxation, 0, 2)
+
+    def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
+        backend, xp = problem.backend, problem.backend.xp
+        divisor = problem.total
+        if self._power is not None:
+            pairs = [f._scalings(x, w, self._power) for f, w in zip(problem.families, problem.weights, strict=True)]
+            divisor = sum(column for _, column in pairs)
+            total = sum(
+                xp.sum(backend.widen(w)) * (1 if w.ndim else f._size) for f, (w, _) in zip(given, pairs, strict=True)
+            )
+            problem = problem._replace(weights=tuple(w for w, _ in pairs), total=total)
+        return self._replace(_gains=backend.ratio(self.relaxation * xp.ones_like(divisor), divisor)), problem
+
+    def _step(self, problem: Problem, state: State, left: Array) -> State:
+        return arrive(problem, state, state.x + problem.backend.times(self._gains, state.at.d))
+
+
+class SART(Cimmino):
+    """Divide each residual by the absolute sum of its row, and each entry of the step by that of its column.
+
+    All rows act at once, which some call SIRT. Sets without matrix entries are scaled as by `Cimmino`.
+
+    Examples
+    --------
+    >>> fs.solve([fs.sets.Hyperplanes([[1, 3]], 4)], [0, 0], method=fs.methods.SART()).x
+    array([1., 1.])
+    """
+
+    _spreads = False
+    _power = 1
+
+
+class DROP(Cimmino):
+    """Average each entry of the step over the rows that touch it, not over all.
+
+    Sets whose pattern of entries is not stored are scaled as by `Cimmino`.
+
+    Examples
+    --------
+    >>> fs.solve([fs.sets.Hyperplanes([[1, 0], [0, 1]], [1, 2])], [0, 0], method=fs.methods.DROP()).iterations
+    1
+    """
+
+    _spreads = False
+    _power = 0

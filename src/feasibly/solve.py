@@ -1,0 +1,211 @@
+"""`solve` and `project`: check the problem, run the loop, give the verdict."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from feasibly.archive import fingerprint
+from feasibly.backends.base import Backend
+from feasibly.backends.inputs import as_count, as_floats, as_radius, require
+from feasibly.backends.mpi import Team
+from feasibly.backends.selector import Neutral, arrays_in, backend_of, move, select_backend
+from feasibly.backends.tree import Array
+from feasibly.checkpoint import Checkpoint
+from feasibly.driver import Callback, Driver, drive_traced
+from feasibly.loop import Run, begin
+from feasibly.methods.base import Method
+from feasibly.methods.nearest import Nearest
+from feasibly.methods.superiorized import as_method
+from feasibly.result import Result
+from feasibly.sets.base import RTOL, Family
+from feasibly.sets.problem import Problem, member_weights
+
+_STEPS = 10_000
+
+
+def solve(
+    sets: Family | Iterable[Family],
+    x0: Any,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    rtol: float = RTOL,
+    max_iter: int | None = None,
+    weights: Any = None,
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+) -> Result:
+    """Find a point that lies in all the sets. Ctrl-C ends the run with the current point.
+
+    Parameters
+    ----------
+    sets : list of sets and families from `feasibly.sets`
+    x0 : array
+        The start, of any shape, real or complex. Its dtype sets the precision.
+    method : method from `feasibly.methods`, optional
+        `QuasiNewton` by default.
+    tol : float, optional
+        The largest distance allowed to a set, in x's units. By default it is ``1e-9 * |x|``, or
+        ``4e-6 * |x|`` in single precision, and never more than that share of ``|x0|`` plus x0's distance.
+    rtol : float
+        Sets without an exact projection must also be met to this share of their own size.
+    max_iter : int, optional
+        By default 10,000 checks of the point.
+    weights : list, optional
+        Positive. An entry for each family is either its total weight or an array with each member's.
+        One entry for each member of all families also works. By default all members weigh the same.
+    backend : {"numpy", "cupy", "jax", "auto"}, optional
+        Where to compute and leave the result. By default, where the arrays are.
+    callback : callable, optional
+        Called with a `Progress` after each iteration, or every 10 on JAX and GPUs. Return True to stop.
+    progress : bool
+        Show a progress bar.
+    checkpoint : path, optional
+        Save the state to this file as the run goes, and go on from it if it exists.
+    comm : mpi4py communicator, optional
+        Solve over the sets of all ranks. Each passes its own share, and the same x0 and options.
+
+    Examples
+    --------
+    >>> result = fs.solve([fs.sets.Hyperplanes([[1, 1]], 2), fs.sets.Box(0, 1)], [0, 0])
+    >>> print(result.status, result.x.round(6))
+    feasible [1. 1.]
+    """
+    team = None if comm is None else Team(comm)
+
+    def check() -> Any:
+        families, rule = _as_families(sets, may_be_empty=team is not None), as_method(method)
+        if team is not None and not rule._spreads:
+            raise ValueError(f"{type(rule).__name__} cannot be spread over MPI ranks: leave method out, or comm")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        where, x = _place(families, x0, backend)
+        if where.is_tracing() and (callback or progress or checkpoint or team):
+            raise ValueError("callback, progress, checkpoint and comm cannot be used inside jax.jit or jax.vmap")
+        limits = (
+            None if tol is None else move(where, as_radius("tol", tol), where.wide),
+            move(where, as_radius("rtol", rtol), where.wide),
+        )
+        most = None if max_iter is None else as_count("max_iter", max_iter, 0)
+        with where.context():
+            bound = [_bind(k, family, where, x) for k, family in enumerate(families)]
+            return families, bound, member_weights(where, families, weights), rule, where, x, limits, most
+
+    checked = check() if team is None else team.attempt(check)
+    if team is not None:
+        _agree(
+            team,
+            checked and (fingerprint(checked[5], checked[6], checked[7]), repr(checked[3]), bool(checkpoint)),
+            checked and checked[0],
+        )
+    families, bound, shares, rule, where, x, limits, most = checked
+
+    store = None
+    if checkpoint is not None:
+        kinds = [type(part).__name__ for part in (*families, rule)]
+        digest = fingerprint(kinds, families, x, rule, None if weights is None else shares)
+        store = Checkpoint(checkpoint, digest if team is None else fingerprint(team.share(digest)), where, team)
+    with where.context():
+        rule, problem = rule._prepare(Problem(where, x, bound, shares, team), families, x)
+        most = min(
+            _STEPS * rule._stride if most is None else most,
+            2**31 - 1 if where.index == where.xp.int32 else 2**62,
+        )
+        run = (where.jit(begin) if team is None else begin)(
+            problem, rule, x, limits[0], limits[1], where.full((), most, where.index)
+        )
+        if where.is_traced(run.code):
+            return drive_traced(problem, rule, run, most)
+        _check_range(where, run)
+        return Driver(problem, rule, callback, progress, store).run(run)
+
+
+def project(sets: Family | Iterable[Family], x: Any, **options: Any) -> Result:
+    """Find the point of the intersection that is nearest to x.
+
+    The options are those of `solve`, without `method`. The status is "feasible" only once the point is
+    also the nearest. With a `LevelSet` or `comm`, convergence can be slow beyond a few dozen unknowns.
+
+    Examples
+    --------
+    >>> fs.project([fs.sets.Halfspaces([[1, 1]], 1), fs.sets.Box(0, 1)], [3, 0.5]).x.round(6) + 0.0
+    array([1., 0.])
+    """
+    if "method" in options:
+        raise TypeError("project takes no method: only one of them finds the nearest point")
+    return solve(sets, x, method=Nearest(), **options)
+
+
+def _as_families(sets: Any, *, may_be_empty: bool) -> list[Family]:
+    families = list(sets) if isinstance(sets, Iterable) else [sets]
+    if not families and not may_be_empty:
+        raise ValueError("sets is empty: give at least one set")
+    for k, family in enumerate(families):
+        if not isinstance(family, Family):
+            raise TypeError(f"sets[{k}] must be a set from feasibly.sets, not {type(family).__name__}")
+    return families
+
+
+def _place(families: Sequence[Family], x0: Any, name: str | None) -> tuple[Backend, Array]:
+    """The backend, and a copy of x0 on it."""
+    start = as_floats("x0", x0, copy=True)
+    arrays = [("x0", start), *arrays_in(families, "sets")]
+    backend = select_backend(name, arrays)
+    if 0 in start.shape:
+        raise ValueError(f"x0 is empty: it has shape {tuple(start.shape)}")
+    require(backend_of(start).xp.isfinite(start), "x0 is NaN or infinite")
+    x = move(backend, start)
+    given = [
+        array for _, array in arrays if not isinstance(array, Neutral) and array.dtype != backend_of(array).xp.bool
+    ]
+    asked = [start] if not isinstance(start, Neutral) else given
+    if backend.is_single(x.dtype) and any(
+        ("64" in str(a.dtype) and "float" in str(a.dtype)) or "128" in str(a.dtype) for a in asked
+    ):
+        warnings.warn(
+            "JAX has 64-bit types switched off, so this solve runs in single precision: pass float32 arrays, "
+            "or set jax_enable_x64",
+            stacklevel=4,
+        )
+    return backend, x
+
+
+def _bind(index: int, family: Family, backend: Backend, x: Array) -> Family:
+    try:
+        return family._bind(backend, tuple(x.shape), x.dtype)
+    except ValueError as error:
+        raise ValueError(f"sets[{index}] ({type(family).__name__}): {error}") from None
+
+
+def _agree(team: Team, settings: Any, families: Any) -> None:
+    """Raise any rank's failure on all, and insist that all solve the same problem."""
+    reports = team.share((settings, bool(families)))
+    if not any(has_sets for _, has_sets in reports):
+        raise ValueError("sets is empty on every rank: give at least one set")
+    for rank, (theirs, _) in enumerate(reports):
+        if theirs != reports[0][0]:
+            raise ValueError(f"rank {rank} has another x0, method, tolerance, max_iter or checkpoint than rank 0")
+
+
+def _check_range(backend: Backend, run: Run) -> None:
+    """Squared distances must neither overflow nor vanish, or a far point could pass for feasible."""
+    at, x = run.state.at, run.state.x
+    if not math.isfinite(float(at.s + at.dd + at.xx)):
+        raise ValueError(
+            "the distances at x0 are NaN or overflow: check any function or operator of your own, and scale "
+            "the data down or use float64"
+        )
+    scale = max(
+        float(backend.xp.max(backend.xp.abs(x))),
+        float(at.distance),
+        float(backend.xp.max(backend.xp.abs(at.d))),
+    )
+    if 0 < scale < (1e-13 if backend.is_single(x.dtype) else 1e-130) and not (
+        float(at.distance) > 0 and int(run.code) == 0
+    ):
+        raise ValueError(f"the problem's scale, {scale:.3g}, is too small for {x.dtype}: scale the data up")
