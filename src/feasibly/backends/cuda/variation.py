@@ -1,0 +1,40 @@
+"""Total variation, without storing the gradient."""
+
+import math
+from typing import Any
+
+from feasibly.backends.base import Backend
+from feasibly.backends.cuda.launch import launch, packed, reals, reducing
+from feasibly.backends.cuda.shrinkage import shrinkage
+from feasibly.backends.tree import Array, Shape
+
+
+def _measure(backend: Backend, x: Array, axes: Shape) -> Any:
+    """x as the kernels take it, the gradient's lengths and their partial sums.
+
+    None unless space is at most three neighbouring axes.
+    """
+    first, end = axes[0], axes[-1] + 1
+    if len(axes) > 3 or end - first != len(axes):
+        return None
+    image, space, outer = reals(backend, x), (1, 1, *x.shape[first:end])[-3:], math.prod(x.shape[:first])
+    places = math.prod(space)
+    layout = image, outer, *space, image.size // (outer * places)
+    lengths, sums = backend.xp.empty(places, image.dtype), backend.xp.empty(reducing(places), backend.wide)
+    launch(backend, "gradient_lengths", image.dtype, sums.shape, *layout, lengths, sums)
+    return layout, lengths, sums
+
+
+def slope_lengths(backend: Backend, x: Array, axes: Shape) -> Any:
+    measured = _measure(backend, x, axes)
+    return NotImplemented if measured is None else measured[1]
+
+
+def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+    if (measured := _measure(backend, x, axes)) is None:
+        return NotImplemented
+    xp, (layout, lengths, sums) = backend.xp, measured
+    inputs = lengths, shrinkage(backend, lengths, radius), packed(backend, weight, lengths.dtype)
+    d, squares = xp.empty(layout[0].shape, lengths.dtype), xp.empty(sums.shape, backend.wide)
+    launch(backend, "removed_divergence", d.dtype, sums.shape, *layout, *inputs, d, squares)
+    return d.view(x.dtype), xp.sum(squares), xp.sum(sums)
