@@ -1,0 +1,77 @@
+"""Runs of the suite on the stand-in, each in a new process."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from cuda_checks import require_compiler, run_on_standin, run_python
+from cuda_checks.standin import RECORD
+from cuda_checks.standin.kernels import SANITIZE
+from cuda_checks.test_real_cupy import needs_cupy
+
+PYTEST = "-m", "pytest", "--backend", "standin", "-q", "-x", "--tb=short", "-p", "no:cacheprovider"
+DEVICE = "tests/cuda_checks/device"
+#: Every kind of set, operator and method.
+SELECTION = [
+    f"{DEVICE}/test_guards.py",
+    f"{DEVICE}/test_residency.py",
+    "tests/test_operators.py::test_adjoints_hold_and_precision_is_kept",
+    "tests/test_operators.py::test_convolution_matches_scipy",
+    "tests/test_sets.py::test_projection_matches_cvxpy",
+    "tests/test_sets.py::test_a_level_set_is_judged_by_its_function",
+    "tests/test_methods.py::test_each_method_takes_complex_single_precision",
+    "tests/test_methods.py::test_the_subproblem_survives_nearly_parallel_cuts",
+]
+OVERRUN = """
+    import cupy
+
+    code = 'extern "C" __global__ void fill(float* x) { x[threadIdx.x] = 1; }'
+    cupy.RawModule(code=code).get_function("fill")((1,), (8,), (cupy.zeros(7, dtype="f"),))
+"""
+
+
+@pytest.fixture(scope="module")
+def calls(tmp_path_factory):
+    """The calls to CuPy that the selection makes. It must pass."""
+    require_compiler()
+    record = tmp_path_factory.mktemp("standin") / "calls.json"
+    run_python(*PYTEST, *SELECTION, **{RECORD: str(record)})
+    return json.loads(record.read_text())
+
+
+@pytest.fixture
+def sanitized():
+    """The environment in which Python can load kernels built with AddressSanitizer."""
+    require_compiler()
+    # The sanitizer must find the C++ library at the start, to be able to pass exceptions on.
+    asked = (["g++", f"-print-file-name={name}.so"] for name in ("libasan", "libstdc++"))
+    libraries = [subprocess.check_output(command, text=True).strip() for command in asked]
+    if not Path(libraries[0]).is_absolute():
+        pytest.skip("g++ has no AddressSanitizer")
+    options = "detect_leaks=0:detect_stack_use_after_return=0"
+    return {SANITIZE: "1", "LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options}
+
+
+def test_a_selection_of_the_suite_passes(calls):
+    assert {"cupy.RawKernel.__call__", "cupyx.scipy.fft.rfftn", "cupyx.scipy.sparse.csr_matrix"} <= {
+        name for name, _, _ in calls
+    }
+
+
+@needs_cupy
+def test_every_name_and_keyword_exists_in_the_real_cupy(calls, tmp_path):
+    wrong = [["cupy.zeros", 1, ["device"]], ["cupy.ndarray.get", 1, ["copy"]], ["cupy.maximum", 3, []]]
+    (tmp_path / "calls.json").write_text(json.dumps(calls + wrong))
+    misfits = json.loads(run_python("-m", "cuda_checks.real_names", str(tmp_path / "calls.json")))
+    assert misfits == [f"{call} does not fit" for call in wrong]
+
+
+def test_kernels_match_their_formulas_under_addresssanitizer(sanitized):
+    assert " passed" in run_python(*PYTEST, "--capture=sys", f"{DEVICE}/test_kernels.py", **sanitized)
+
+
+def test_addresssanitizer_sees_a_kernel_overrun_an_array(sanitized):
+    with pytest.raises(AssertionError, match="heap-buffer-overflow"):
+        run_on_standin(OVERRUN, **sanitized)
