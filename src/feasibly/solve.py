@@ -79,7 +79,7 @@ def solve(
     team = None if comm is None else Team(comm)
 
     def check() -> Any:
-        families, rule = _as_families(sets, may_be_empty=team is not None), as_method(method)
+        families, rule = as_families(sets, may_be_empty=team is not None), as_method(method)
         if team is not None and not rule._spreads:
             raise ValueError(f"{type(rule).__name__} cannot be spread over MPI ranks: leave method out, or comm")
         if callback is not None and not callable(callback):
@@ -141,7 +141,7 @@ def project(sets: Family | Iterable[Family], x: Any, **options: Any) -> Result:
     return solve(sets, x, method=Nearest(), **options)
 
 
-def _as_families(sets: Any, *, may_be_empty: bool) -> list[Family]:
+def as_families(sets: Any, *, may_be_empty: bool) -> list[Family]:
     families = list(sets) if isinstance(sets, Iterable) else [sets]
     if not families and not may_be_empty:
         raise ValueError("sets is empty: give at least one set")
@@ -159,20 +159,18 @@ def _place(families: Sequence[Family], x0: Any, name: str | None) -> tuple[Backe
     if 0 in start.shape:
         raise ValueError(f"x0 is empty: it has shape {tuple(start.shape)}")
     require(backend_of(start).xp.isfinite(start), "x0 is NaN or infinite")
-    x = move(backend, start)
-    given = [
-        array for _, array in arrays if not isinstance(array, Neutral) and array.dtype != backend_of(array).xp.bool
-    ]
-    asked = [start] if not isinstance(start, Neutral) else given
-    if backend.is_single(x.dtype) and any(
-        ("64" in str(a.dtype) and "float" in str(a.dtype)) or "128" in str(a.dtype) for a in asked
-    ):
+    warn_of_lost_precision(backend, [array for _, array in arrays] if isinstance(start, Neutral) else [start])
+    return backend, move(backend, start)
+
+
+def warn_of_lost_precision(backend: Backend, arrays: Sequence[Array]) -> None:
+    doubles = (a for a in arrays if str(a.dtype).endswith(("float64", "complex128")) and not isinstance(a, Neutral))
+    if backend.is_single(backend.wide) and any(True for _ in doubles):
         warnings.warn(
             "JAX has 64-bit types switched off, so this solve runs in single precision: pass float32 arrays, "
             "or set jax_enable_x64",
-            stacklevel=4,
+            stacklevel=5,
         )
-    return backend, x
 
 
 def _bind(index: int, family: Family, backend: Backend, x: Array) -> Family:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -42,6 +43,10 @@ class Backend:
 
     def __hash__(self) -> int:
         return hash(self.name)
+
+    def describe(self) -> str:
+        """The library's version and the devices, in a line."""
+        return f"{self.name} {importlib.import_module(self.name).__version__} on {self.device}"
 
     # Moving data
 

@@ -74,6 +74,11 @@ class JaxBackend(Backend):
         self.wide = jax.dtypes.canonicalize_dtype(np.float64)
         self.index = jax.dtypes.canonicalize_dtype(np.int64)
 
+    def describe(self) -> str:
+        devices = ", ".join(device.device_kind for device in jax.devices())
+        hint = "; for a GPU, install JAX with its CUDA plugin" if jax.default_backend() == "cpu" else ""
+        return f"JAX {jax.__version__} on {devices}, 64-bit types {'off' if self.is_single(self.wide) else 'on'}{hint}"
+
     def owns(self, array: Array) -> bool:
         return isinstance(array, jax.Array)
 

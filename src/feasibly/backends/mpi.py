@@ -29,6 +29,7 @@ class Team:
         #: Whether any rank wanted to stop at the last `merge`.
         self.stopping = False
         self._error: BaseException | None = None
+        self._ended = False  # all ranks know of a failure, and none will communicate again
 
     def attempt(self, work: Callable[[], Value], otherwise: Any = None) -> Value:
         if self._error is None:
@@ -41,17 +42,22 @@ class Team:
     def share(self, value: Any = None) -> list[Any]:
         """Every rank's value, or the first failure raised on all ranks."""
         error = self._error
+        if self._ended and error is not None:
+            raise error
         # Only built-in types are sure to be rebuilt from a message on another rank.
         kinds = (BackendError, ValueError, TypeError, OSError, MemoryError, KeyboardInterrupt)
         kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
         reports = self.comm.allgather((value, None if error is None else (kind, str(error) or type(error).__name__)))
-        self._error = None
-        if error is not None:
-            raise error
         for rank, (_, failure) in enumerate(reports):
             if failure is not None:
-                raise failure[0](f"rank {rank}: {failure[1]}")
+                self._error, self._ended = error or failure[0](f"rank {rank}: {failure[1]}"), True
+                raise self._error
         return [value for value, _ in reports]
+
+    def collect(self, value: Any) -> list[Any]:
+        """Every rank's value on rank 0, and none on the others; or a failure raised on all."""
+        self.share()
+        return self.comm.gather(value) or []
 
     def merge(self, backend: Backend, figures: Sequence[Array], rules: Sequence[str]) -> list[Array]:
         """Reduce a few numbers, each by "sum", "max", "min" or "same", in one small collective."""

@@ -18,7 +18,7 @@ _KERNEL_MODULES = {
     "pointwise": ("slab_update", "box_share", "ball_share"),
     "balls": ("balls_share", "balls_sweep"),
     "xray": ("trace_rays", "smear_rays", "ray_sweep"),
-    "variation": ("shrinkage", "variation_share"),
+    "variation": ("shrinkage", "slope_lengths", "variation_share"),
     "fourier": ("filter_real",),
 }
 _MODULE_OF = {name: module for module, names in _KERNEL_MODULES.items() for name in names}
@@ -42,6 +42,10 @@ class _ThreadedFFT:
 class NumpyBackend(Backend):
     def __init__(self) -> None:
         super().__init__("numpy", np)
+
+    def describe(self) -> str:
+        numba = importlib.import_module("numba")
+        return f"NumPy {np.__version__} with numba {numba.__version__} on {thread_count()} CPU threads"
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         return np.asarray(array, dtype)

@@ -192,6 +192,9 @@ class Product(Operator):
         outer, inner = self.outer._bound(backend, real), self.inner._bound(backend, real)
         return attach(backend, self, real, outer=outer, inner=inner)
 
+    def _norm_squared(self, real: Any) -> Array:
+        return self.outer._norm_squared(real) * self.inner._norm_squared(real)
+
     def _forward(self, x: Array) -> Array:
         return self.outer._forward(self.inner._forward(x))
 

@@ -17,7 +17,7 @@ def _joined(ndim: int, axes: Shape) -> Shape:
     return 0, *(axis + 1 for axis in range(ndim) if axis not in axes)
 
 
-def slopes(backend: Backend, x: Array, axes: Shape) -> tuple[Array, Array]:
+def _slopes(backend: Backend, x: Array, axes: Shape) -> tuple[Array, Array]:
     """The gradient, and its length at each place over all directions and channels."""
     gradient = differences(backend, x, axes)
     joined = _joined(x.ndim, axes)
@@ -25,10 +25,16 @@ def slopes(backend: Backend, x: Array, axes: Shape) -> tuple[Array, Array]:
 
 
 @tuned
+def slope_lengths(backend: Backend, x: Array, axes: Shape) -> Array:
+    """The terms of the total variation, flat."""
+    return backend.flat(_slopes(backend, x, axes)[1])
+
+
+@tuned
 def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
     """With r the step from the gradient to the ball: weight * Gradient.H r, then |r|^2 and TV(x)."""
     xp = backend.xp
-    gradient, lengths = slopes(backend, x, axes)
+    gradient, lengths = _slopes(backend, x, axes)
     removed = xp.minimum(lengths, xp.maximum(shrinkage(backend, lengths, radius), 0.0))
     d = differences_adjoint(backend, gradient * (-weight * backend.ratio(removed, lengths)), axes)
     return d, xp.sum(removed * removed, dtype=backend.wide), xp.sum(lengths, dtype=backend.wide)

@@ -116,15 +116,27 @@ def _divergence(first: int, last: int, x: Array, factors: Array, d: Array) -> No
                 _add_flow(x[c, p - 1, i], here, factors[p - 1, i], out)
 
 
-def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+def _measure(x: Array, axes: Shape) -> Any:
+    """x as a real image, its gradient's lengths and their sum; or None unless space is the last three axes or fewer."""
     if len(axes) > 3 or axes[0] != x.ndim - len(axes):
-        return NotImplemented
+        return None
     space = (1, 1, *x.shape[axes[0] :])[-3:]
-    is_complex = x.dtype.kind == "c"
-    image = (np.stack([x.real, x.imag]) if is_complex else np.ascontiguousarray(x)).reshape(-1, *space)
-    lines, parts, real = math.prod(space[:2]), parts_for(2 * image.size), image.dtype.type
-    lengths = np.empty(space, real)
-    variation = np.float64(sum(spread(_magnitudes, lines, parts, image, lengths)))
+    image = (np.stack([x.real, x.imag]) if x.dtype.kind == "c" else np.ascontiguousarray(x)).reshape(-1, *space)
+    lengths = np.empty(space, image.dtype)
+    sums = spread(_magnitudes, math.prod(space[:2]), parts_for(2 * image.size), image, lengths)
+    return image, lengths, np.float64(sum(sums))
+
+
+def slope_lengths(x: Array, axes: Shape) -> Array:
+    measured = _measure(x, axes)
+    return NotImplemented if measured is None else measured[1].reshape(-1)
+
+
+def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+    if (measured := _measure(x, axes)) is None:
+        return NotImplemented
+    image, lengths, variation = measured
+    lines, parts, real = math.prod(lengths.shape[:2]), parts_for(2 * image.size), image.dtype.type
     if variation <= radius:
         return np.zeros(x.shape, x.dtype), np.float64(0), variation
     flat = lengths.reshape(-1)
@@ -132,6 +144,6 @@ def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
     squares = sum(spread(_to_factors, tiles(flat.size), parts, flat, level, real(weight)))
     d = np.empty_like(image)
     spread(_divergence, lines, parts, image, lengths, d)
-    if is_complex:
+    if x.dtype.kind == "c":
         d = d[: len(d) // 2] + 1j * d[len(d) // 2 :]
     return d.reshape(x.shape), np.float64(squares), variation

@@ -1,0 +1,73 @@
+"""The summary of a run, and its exit code."""
+
+import json
+import textwrap
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import click
+import numpy as np
+
+from feasibly.backends.selector import to_host
+from feasibly.cli.options import Options
+from feasibly.imaging import Recovery
+
+BAD_INPUT, NOT_MET, NO_BACKEND, INTERRUPTED = 2, 3, 4, 130
+
+
+def image_of(result: Recovery) -> np.ndarray:
+    """The image on the host. That of an interrupted run is not to replace an earlier output."""
+    if result.status == "stopped":
+        raise KeyboardInterrupt
+    return to_host(result.x)
+
+
+def figures_of(result: Recovery) -> dict[str, Any]:
+    names = ("status", "iterations", "passes", "distance", "noise", "bound", "ignored")
+    return {name: getattr(result, name) for name in names} | {"misfit": float(result.stages[-1, 1])}
+
+
+def report(
+    options: Options, parts: Sequence[dict[str, Any]], shape: Sequence[int], remark: str = "", **more: Any
+) -> int:
+    """Print the summary of an image, or of the slices of a volume, and return the exit code."""
+    missed = [part["status"] for part in parts if part["status"] != "feasible"]
+    each = {name: [part[name] for part in parts] for name in parts[0]}
+    summary = {
+        "status": missed[0] if missed else "feasible",
+        "output": options.output,
+        "shape": list(shape),
+        **{name: each[name] if len(parts) > 1 else each[name][0] for name in ("noise", "misfit", "bound")},
+        **{name: sum(each[name]) for name in ("iterations", "passes", "ignored")},
+        "distance": max(each["distance"]),
+        "seconds": round(time.perf_counter() - options.began, 3),
+        **more,
+    }
+    noise, misfit, bound = (_span(each[name]) for name in ("noise", "misfit", "bound"))
+    sentences = [
+        f"Wrote {options.output} ({' x '.join(map(str, shape))}) after {summary['passes']:.0f} passes in "
+        f"{summary['seconds']:.1f} s.",
+        remark,
+        f"The noise level was {'given' if options.noise else 'taken'} as {noise}." if max(each["noise"]) else "",
+        f"The image has a misfit of {misfit} and a total variation of {bound}.",
+        f"{summary['ignored']} dead or saturated samples were left out." if summary["ignored"] else "",
+        "" if missed else "It meets every constraint.",
+    ]
+    if options.json:
+        click.echo(json.dumps(summary))
+    elif not options.quiet:
+        click.echo(
+            textwrap.fill(" ".join(filter(None, sentences)), 100, break_long_words=False, break_on_hyphens=False)
+        )
+    if missed:
+        click.echo(
+            f"feasibly: {options.output} is a compromise: no image was found that fits the data to {noise}; "
+            "raise --noise or leave it out",
+            err=True,
+        )
+    return NOT_MET if missed else 0
+
+
+def _span(values: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (min(values), max(values))))

@@ -1,0 +1,162 @@
+"""Computed tomography, a slice at a time."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.inputs import as_between, as_count
+from feasibly.imaging.axis import fill_gaps, find_axis, is_truncated
+from feasibly.imaging.job import Job, measurements, neutral
+from feasibly.imaging.noise import row_noise
+from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.tighten import Model, tighten
+from feasibly.imaging.window import Window
+from feasibly.operators import Mask, XRay
+from feasibly.operators.base import Operator
+from feasibly.sets import Box
+
+
+def ct(
+    sinogram: Any,
+    angles: Any,
+    *,
+    center: float | None = None,
+    noise: float | None = None,
+    size: int | None = None,
+    fan: tuple[float, float] | None = None,
+    limits: tuple[float, float] = (0, math.inf),
+    **options: Any,
+) -> Recovery:
+    """Reconstruct a slice, or a stack of them, in attenuation per pixel length.
+
+    The geometry is that of `feasibly.operators.XRay`, with the axis at the image's centre and a pixel as wide
+    as a bin is there.
+
+    Parameters
+    ----------
+    sinogram : array
+        Line integrals, as (views, bins) or (views, slices, bins). NaN and infinite samples are left out.
+    angles : array
+        In radians.
+    center : float, optional
+        The axis's bin, counted from 0. By default it is found from the data.
+    noise : float, optional
+        The standard deviation of a line integral's error. Estimated by default.
+    size : int, optional
+        The image's side; the number of bins by default.
+    fan : (float, float), optional
+        For a fan beam, the distances from the source to the axis and to the detector, in bin widths.
+    limits : (float, float)
+        The range of the result.
+    **options
+        As for `deblur`. The `checkpoint` of a stack is a folder.
+
+    Examples
+    --------
+    >>> disc = 1.0 * (np.hypot(*np.ogrid[-14:18, -16:16]) < 8)
+    >>> angles = np.linspace(0, np.pi, 12, endpoint=False)
+    >>> result = fs.imaging.ct(fs.operators.XRay(disc.shape, angles) @ disc, angles)
+    >>> round(result.center, 1), bool(abs(result.x - disc).mean() < 0.02)
+    (15.5, True)
+    """
+    data, turns = measurements("sinogram", sinogram, gaps=True), measurements("angles", angles)
+    if data.ndim not in (2, 3):
+        raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {data.shape}")
+    data = np.where(np.isfinite(data), data, np.nan)
+    if np.isnan(data).all():
+        raise ValueError("sinogram has no usable sample: all are NaN or infinite")
+    stack = data.reshape(len(data), -1, data.shape[-1])
+    center = survey(lambda row: stack[:, row], range(stack.shape[1]), turns, center, fan=fan is not None)
+    side = data.shape[-1] if size is None else as_count("size", size)
+
+    def reconstruct(job: Job, y: np.ndarray) -> Recovery:
+        missing = np.isnan(y)
+        margin = _margin(fill_gaps(y), side, center, fan)
+        A: Operator = scanner(side + 2 * margin, turns, y.shape[1], center, fan)
+        if missing.any():
+            A = Mask(neutral(~missing)) @ A
+        job.look_through(Window(((margin, margin),) * 2 if margin else ()))
+        model = Model(
+            A,
+            np.nan_to_num(y),
+            max(1, int((~missing).sum())),
+            row_noise(y),
+            (0, 1),
+            Box(*limits),
+            strength=2.5,
+            knee=1.0,
+        )
+        result = tighten(job, model, np.zeros(A.input_shape, y.dtype), noise)
+        return result._replace(center=center, ignored=int(missing.sum()))
+
+    if fan is not None:
+        fan = as_between("fan[0]", fan[0], 0, math.inf), as_between("fan[1]", fan[1], fan[0] * (1 - 1e-9), math.inf)
+    if data.ndim == 2:
+        return reconstruct(Job(sinogram, **options), data)
+    folder, slices = options.pop("checkpoint", None), list[Recovery]()
+    for row in range(data.shape[1]):
+        job = Job(sinogram, **options, checkpoint=slice_checkpoint(folder, row))
+        job.stopped = bool(slices) and slices[-1].status == "stopped"  # the slices not reached stay at 0
+        slices.append(reconstruct(job, data[:, row]))
+    return Recovery._stack(slices)
+
+
+def scanner(side: int, angles: np.ndarray, bins: int, center: float, fan: tuple[float, float] | None) -> XRay:
+    """The rays through an image whose pixels are as wide as a bin is at the axis."""
+    spacing = 1.0 if fan is None else fan[1] / fan[0]
+    in_pixels = None if fan is None else (fan[0] * spacing, fan[1] * spacing)
+    return XRay((side, side), angles, bins=bins, center=center, spacing=spacing, fan=in_pixels)
+
+
+def slice_checkpoint(folder: Any, row: int) -> Path | None:
+    if folder is None:
+        return None
+    if Path(folder).is_file() or not Path(folder).parent.is_dir():
+        raise ValueError(f"checkpoint {folder} must be a folder, in one that exists, for a stack of slices")
+    Path(folder).mkdir(exist_ok=True)
+    return Path(folder) / f"slice-{row:05}.npz"
+
+
+def survey(
+    read: Callable[[int], np.ndarray], rows: range, angles: np.ndarray, center: float | None, *, fan: bool
+) -> float:
+    """Check a scan's geometry and give its axis, from the sum of a few of its slices."""
+    sinogram = sum(fill_gaps(read(row)) for row in rows[len(rows) // 16 :: -(-len(rows) // 8)])
+    _check_scan(np.asarray(sinogram), angles)
+    if center is None:
+        center = float(np.clip(find_axis(np.asarray(sinogram), angles, fan=fan), 0, np.shape(sinogram)[1] - 1))
+    return as_between("center", center, -0.5, np.shape(sinogram)[1] - 0.5)
+
+
+def _check_scan(sinogram: np.ndarray, angles: np.ndarray) -> None:
+    """Catch the usual mix-ups of axes and units."""
+    views, bins = sinogram.shape
+    if angles.shape != (views,):
+        hint = ": the sinogram looks transposed, and must be (views, bins)" if angles.shape == (bins,) else ""
+        raise ValueError(f"there are {angles.size} angles for {views} views{hint}")
+    span = float(np.ptp(angles))
+    if span > 4 * np.pi + 0.1:
+        raise ValueError(
+            f"the angles span {span:.4g} radians, so they look like degrees: convert them, or if they do "
+            "cover that many turns, take them modulo one turn"
+        )
+    if views > 2 and span < np.radians(2 * np.pi + 0.1):
+        raise ValueError(
+            f"the angles span only {np.degrees(span):.3g} degrees, so radians seem to be taken for degrees"
+        )
+    if views == bins > 8:  # every view holds the object's whole mass
+        down, across = (np.std(sinogram.sum(axis=axis)) for axis in (0, 1))
+        if across > 10 * down and not is_truncated(sinogram.T):
+            raise ValueError("the sinogram looks transposed: its columns have equal sums, as views do")
+
+
+def _margin(sinogram: np.ndarray, side: int, center: float, fan: tuple[float, float] | None) -> int:
+    """Pixels to solve for around the image, so that what the rays cross outside it is not forced inside."""
+    bins = sinogram.shape[1]
+    width = 3 * max(center + 0.5, bins - 0.5 - center) if is_truncated(sinogram) else bins
+    if fan is not None:
+        width = min(width, 1.4 * fan[1] - 2)  # the source must stay outside
+    return max(0, math.ceil((width - side) / 2))

@@ -1,0 +1,118 @@
+"""Filling holes."""
+
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.inputs import as_mask, require
+from feasibly.backends.selector import to_host
+from feasibly.backends.tree import Array, Shape
+from feasibly.imaging.deblur import denoise
+from feasibly.imaging.job import Job, neutral
+from feasibly.imaging.pictures import Layout
+from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.tighten import meet
+from feasibly.imaging.window import Window
+from feasibly.methods import LeastSquares
+from feasibly.operators import Gradient, Mask
+from feasibly.sets import Ball, Box, KnownValues, Preimage, TotalVariationBall
+from feasibly.sets.base import Family
+from feasibly.sets.variation import slope_lengths
+
+# The weight of squared slope beside squared curvature. Without it, a wide hole's fill overshoots.
+_TENSION = 0.15
+_STEPS = 60
+
+
+def inpaint(
+    image: Any,
+    mask: Any,
+    *,
+    noise: float | None = None,
+    limits: tuple[float, float] | None = None,
+    colour: bool | None = None,
+    **options: Any,
+) -> Recovery:
+    """Fill the pixels where `mask` is true with the smoothest surface that meets the others.
+
+    Parameters
+    ----------
+    image : array
+        As for `deblur`. Masked pixels may hold anything, NaN too.
+    mask : array of bool
+        Of the image's shape, with or without its colour axis.
+    noise : float, optional
+        If given, the filled image is also denoised. By default the known pixels are kept exactly.
+    limits : (float, float), optional
+        The range of the result; that of the known pixels by default.
+    colour, **options
+        As for `deblur`.
+
+    Examples
+    --------
+    >>> ramp = np.add.outer(np.arange(9.0), np.arange(9.0))
+    >>> round(float(fs.imaging.inpaint(ramp, (ramp == 8) & (np.arange(9) == 4)).x[4, 4]), 3)
+    8.0
+    """
+    job, layout = Job(image, **options), Layout(image, colour, gaps=True)
+    hole = np.asarray(to_host(as_mask("mask", mask)))
+    if layout.colour and hole.shape == layout.shape:
+        hole = np.moveaxis(hole, -1, 0)
+    elif hole.shape != layout.planes.shape[layout.axes[0] :]:
+        raise ValueError(f"mask has shape {hole.shape}, but the image has {layout.shape}")
+    hole = np.broadcast_to(hole, layout.planes.shape)
+    if hole.all(axis=layout.axes).any():
+        raise ValueError("mask covers the whole image: it must be true only where pixels are missing")
+    require(np.isfinite(layout.planes) | hole, "image is NaN or infinite outside the mask")
+    y = np.where(hole, 0, layout.planes)
+    box = Box(*(limits or (float(y[~hole].min()), float(y[~hole].max()))))
+    job.look_through(Window(colour=layout.colour))
+    if noise is not None:
+        job.sets = []
+        with job:
+            filled = job.window.show(job.backend, _fill(job, y, hole, layout.axes, _TENSION, [], coarse=True))
+        return denoise(filled, noise=noise, limits=limits, colour=layout.colour, **options)
+
+    saved = job.resume(y, hole, box)
+    with job, job.backend.context():
+        known = [KnownValues(neutral(~hole), neutral(y)), box, *job.sets]
+        x = (
+            _fill(job, y, hole, layout.axes, _TENSION, job.sets, coarse=False)
+            if saved is None
+            else job.place(saved["x"])
+        )
+        job.save(x, [], last=True)
+        x = job.backend.xp.where(job.place(hole), meet(job, known, x), job.place(y))
+        bound = float(job.backend.xp.sum(slope_lengths(job.backend, x, layout.axes), dtype=job.backend.wide))
+        job.log_stage(0.0, bound)
+        return job.finish(
+            [known[0], TotalVariationBall(bound, axes=layout.axes), *known[1:]], x, noise=0.0, bound=bound
+        )
+
+
+def _fill(
+    job: Job, y: np.ndarray, hole: np.ndarray, axes: Shape, tension: float, sets: list[Family], *, coarse: bool
+) -> Array:
+    """The least-squares compromise between no curvature and no slope, from the same at half the resolution.
+
+    Only the hole's pixels reach the operators, so the others stay as they are.
+    """
+    start = y
+    if hole.any():
+        pairs = {axis: np.arange(0, y.shape[axis], 2) for axis in axes}
+        sums, counts = y, (~hole).astype(y.dtype)
+        for axis, firsts in pairs.items():
+            sums, counts = (np.add.reduceat(part, firsts, axis) for part in (sums, counts))
+        start = to_host(_fill(job, sums / np.maximum(counts, 1), counts == 0, axes, 4 * tension, [], coarse=True))
+        for axis in axes:
+            start = np.take(start, np.arange(y.shape[axis]) // 2, axis)
+        start = np.where(hole, start, y)
+    x = job.place(start)
+    if job.stopped or not hole.any():
+        return x
+    slope, inside, fixed = Gradient(y.shape, axes=axes), Mask(neutral(hole)), job.place(y)
+    curvature, scale = slope.H @ slope, 4 * len(axes)
+    smooth = [Preimage(A @ inside, Ball(0, center=-(A @ fixed))) for A in (curvature, slope)]
+    weights = [1.0, tension / scale, *(float(family._size) for family in sets)]
+    method = LeastSquares(depth=3)
+    return job.solve([*smooth, *sets], x, draft=coarse, method=method, weights=weights, tol=0, max_iter=_STEPS).x

@@ -1,0 +1,46 @@
+"""The part of a recipe's unknowns that is the user's image."""
+
+from typing import Any, NamedTuple
+
+from feasibly.backends.base import Backend
+from feasibly.backends.selector import attach
+from feasibly.backends.tree import Array, Shape
+from feasibly.sets.base import Family, Share
+
+
+class Window(NamedTuple):
+    """Unknowns may have margins around the image, and colour first where the image has it last."""
+
+    margins: tuple[tuple[int, int], ...] = ()  # one pair for each of the last axes
+    colour: bool = False
+
+    def show(self, backend: Backend, x: Array) -> Array:
+        sizes = x.shape[x.ndim - len(self.margins) :]
+        x = x[(..., *(slice(a, size - b) for (a, b), size in zip(self.margins, sizes, strict=True)))]
+        return backend.xp.moveaxis(x, 0, -1) if self.colour else x
+
+    def embed(self, backend: Backend, image: Array) -> Array:
+        """The adjoint of `show`."""
+        x = backend.xp.moveaxis(image, -1, 0) if self.colour else image
+        for axis, margin in enumerate(self.margins, x.ndim - len(self.margins)):
+            x = backend.pad(x, axis, *margin)
+        return x
+
+
+class Windowed(Family):
+    """A user's family, which knows only the image, as a family of the unknowns. Distances carry over."""
+
+    def __init__(self, family: Family, window: Window) -> None:
+        self.family, self.window = family, window
+        self._size, self._exact, self._sharp = family._size, family._exact, family._sharp
+
+    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+        seen = tuple(self.window.show(backend, backend.xp.broadcast_to(backend.zeros(()), shape)).shape)
+        return attach(backend, self, dtype, family=self.family._bind(backend, seen, dtype))
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        share = self.family._share(self.window.show(self._backend, x) * 1, weights)
+        return share._replace(d=self.window.embed(self._backend, share.d) * 1)
+
+    def _magnitude(self) -> Array:
+        return self.family._magnitude()

@@ -1,0 +1,82 @@
+"""Comparing each backend's kernels with the Array API formulas, which define them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from feasibly import operators, sets
+from feasibly.backends import vectors
+from feasibly.backends.base import Backend
+from feasibly.backends.nnls import cut_multipliers
+from feasibly.backends.selector import Neutral, move
+from feasibly.backends.tree import Array, map_arrays, walk
+from feasibly.sets.base import Family
+from feasibly.sets.variation import slope_lengths
+
+#: The largest difference allowed, as a share of the largest value.
+TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
+_SHAPE = (37, 45)
+
+Case = Callable[[Backend, Array], Any]
+
+
+def _share(family: Family) -> Case:
+    return lambda backend, x: family._bind(backend, _SHAPE, x.dtype)._share(x, backend.full((), 0.5, x.dtype))
+
+
+def _sweep(family: Family) -> Case:
+    def case(backend: Backend, x: Array) -> Array:
+        return family._bind(backend, _SHAPE, x.dtype)._sweep(x, 3 * backend.arange(6) - 1, 1.5, False)[0]
+
+    return case
+
+
+def _cases() -> Iterator[tuple[str, Case]]:
+    import scipy.sparse
+
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(18, _SHAPE[0] * _SHAPE[1])).view(Neutral)
+    angles = np.linspace(0.1, 6, 11)
+    families = {
+        "dense slabs": sets.Slabs(matrix, -1, 2),
+        "sparse slabs": sets.Slabs(scipy.sparse.csr_array(np.asarray(matrix * (matrix > 1))), -1, 2),
+        "parallel-beam slabs": sets.Slabs(operators.XRay(_SHAPE, angles, bins=21, center=9.3), -1, 2),
+        "fan-beam slabs": sets.Slabs(operators.XRay(_SHAPE, angles, bins=21, fan=(60, 90)), -1, 2),
+        "balls": sets.Balls(matrix, 57),
+    }
+    for name, family in families.items():
+        yield f"{name}, pass", _share(family)
+        yield f"{name}, sweep", _sweep(family)
+    blur = operators.Convolution(matrix[:4, :3], _SHAPE, boundary="valid")
+    yield "convolution", _share(sets.Slabs(blur, -1, 2))
+    yield "box", _share(sets.Box(0, 1))
+    yield "ball", _share(sets.Ball(1, center=matrix[0].reshape(_SHAPE)))
+    yield "L1 ball", _share(sets.L1Ball(100))
+    yield "total variation", _share(sets.TotalVariationBall(500))
+    yield "slopes", lambda backend, x: slope_lengths(backend, x, (0, 1))
+
+    def memory(backend: Backend, x: Array) -> Any:
+        rows, slot = move(backend, np.array(matrix), x.dtype), backend.full((), 2, backend.index)
+        rows, products = vectors.record_pair(backend, rows, slot, x, x * x, 2 * x, x + 1)
+        mixed = vectors.combine(backend, x, products[0, 0], x * x, products[:, 1], rows)
+        return mixed, vectors.project_rows(backend, rows, (x,)), vectors.add_up(backend, (x + 1, x * x), x)
+
+    def subproblem(backend: Backend, x: Array) -> Array:
+        gram, gaps = (move(backend, part, backend.wide) for part in (matrix @ matrix.T, matrix[:, 0]))
+        return cut_multipliers(backend, gram, gaps, backend.eps(x.dtype))
+
+    yield "stored vectors", memory
+    yield "cut subproblem", subproblem
+
+
+def compare_kernels(backend: Backend) -> Iterator[tuple[str, str, float]]:
+    """Each case, precision and difference from the formulas in plain NumPy, as a share of the largest value."""
+    plain, point = Backend("numpy", np), np.random.default_rng(1).normal(size=_SHAPE)
+    for name, case in _cases():
+        for precision in ("float32",) if backend.is_single(backend.wide) else TOLERANCES:
+            x = point.astype(precision)
+            with backend.context():
+                found, expected = map_arrays(backend.to_numpy, case(backend, move(backend, x))), case(plain, x)
+            pairs = [(a, b) for (_, a), (_, b) in zip(walk(found), walk(expected), strict=True) if b is not None]
+            yield name, precision, float(np.max([np.max(abs(a - b)) / np.max(abs(b)) for a, b in pairs]))
