@@ -50,6 +50,7 @@ def _cases() -> Iterator[tuple[str, Case]]:
         yield f"{name}, sweep", _sweep(family)
     blur = operators.Convolution(matrix[:4, :3], _SHAPE, boundary="valid")
     yield "convolution", _share(sets.Slabs(blur, -1, 2))
+    yield "wide convolution", _share(sets.Slabs(operators.Convolution(matrix[:, :15], _SHAPE), -1, 2))
     yield "box", _share(sets.Box(0, 1))
     yield "ball", _share(sets.Ball(1, center=matrix[0].reshape(_SHAPE)))
     yield "L1 ball", _share(sets.L1Ball(100))

@@ -1,4 +1,4 @@
-"""Convolution by FFTs."""
+"""Convolution."""
 
 from typing import Any
 
@@ -10,11 +10,12 @@ from feasibly.operators.base import Operator
 
 
 @tuned
-def filter_real(backend: Backend, x: Array, spectrum: Array, sizes: Shape, adjoint: bool) -> Array:
-    """Pad the last axes with zeros to `sizes`, and multiply their transform by the spectrum or its conjugate."""
+def convolve(backend: Backend, operator: "Convolution", x: Array, shape: Shape, adjoint: bool) -> Array:
+    """Pad a real x with zeros, multiply its transform by the spectrum or its conjugate, and crop to `shape`."""
+    sizes, spectrum = operator._sizes, operator._spectrum
     axes = tuple(range(-len(sizes), 0))
     transform = backend.fft.rfftn(x, s=sizes, axes=axes) * (backend.conj(spectrum) if adjoint else spectrum)
-    return backend.fft.irfftn(transform, s=sizes, axes=axes)
+    return backend.fft.irfftn(transform, s=sizes, axes=axes)[tuple(slice(0, size) for size in shape)]
 
 
 class Convolution(Operator):
@@ -67,9 +68,7 @@ class Convolution(Operator):
         return attach(backend, self, real, _spectrum=backend.fft.rfftn(padded))
 
     def _filter(self, array: Array, shape: Shape, adjoint: bool) -> Array:
-        backend = self._backend
-        full = backend.by_parts(lambda x: filter_real(backend, x, self._spectrum, self._sizes, adjoint), array)
-        return full[tuple(slice(0, size) for size in shape)]
+        return self._backend.by_parts(lambda x: convolve(self._backend, self, x, shape, adjoint), array)
 
     def _forward(self, x: Array) -> Array:
         return self._filter(x, self.output_shape, adjoint=False)

@@ -1,5 +1,6 @@
 """A sparse matrix: SciPy's CSR on the host, and each backend's best layout once bound."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,9 @@ class Sparse(Operator):
         return Sparse(abs(self.matrix) if power else self.matrix != 0)._bind(self._backend, real)
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any]:
-        rows = np.arange(index, self.shape[0], count)
+        # In a large matrix, neighbouring rows tend to be one view of a scan, and do best together.
+        run = math.isqrt(self.shape[0]) if self.shape[0] >= (4 * count) ** 2 else 1
+        rows = np.flatnonzero(np.arange(self.shape[0]) // run % count == index)
         block = self._remember((index, count), lambda: self._replace(matrix=self.matrix[rows], output_shape=rows.shape))
         return block, rows
 

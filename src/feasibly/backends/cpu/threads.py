@@ -11,11 +11,12 @@ from typing import Any
 
 # Waking a thread costs about as much as this many multiply-adds.
 _WORK_PER_THREAD = 200_000
+_CORES = os.cpu_count() or 1
 
 
 def _new_pool() -> None:
     global _pool
-    _pool = ThreadPoolExecutor(os.cpu_count(), "feasibly")
+    _pool = ThreadPoolExecutor(_CORES, "feasibly")
 
 
 _pool: ThreadPoolExecutor
@@ -33,9 +34,9 @@ def thread_count() -> int:
     """What the environment asks for, or else this process's share of the cores."""
     if asked := _setting("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         return asked
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _CORES
     ranks = _setting("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE") or 1
-    return max(1, min(cores, (os.cpu_count() or 1) // ranks))
+    return max(1, min(cores, _CORES // ranks))
 
 
 def parts_for(work: int) -> int:

@@ -13,14 +13,13 @@ from feasibly.backends.tree import Array, Shape
 @kernel
 def _above(first: int, last: int, values: Array, level: float) -> tuple[float, float]:
     """The sum of the parts above a level, and their number."""
-    excess, count, zero, one = 0.0, 0.0, values.dtype.type(0), values.dtype.type(1)
+    excess, count, zero = 0.0, 0, values.dtype.type(0)
     for tile in range(first, last):
-        here = values[tile * TILE : (tile + 1) * TILE]
-        tile_excess = tile_count = zero
-        for i in range(here.size):
+        here, tile_excess, tile_count = values[tile * TILE : (tile + 1) * TILE], zero, np.int32(0)
+        for i in range(here.size):  # written with max and a narrow count, it vectorises
             over = here[i] - level
-            tile_excess += over if over > zero else zero
-            tile_count += one if over > zero else zero
+            tile_excess += max(over, zero)
+            tile_count = np.int32(tile_count + np.int32(over > zero))
         excess += tile_excess
         count += tile_count
     return excess, count
@@ -29,7 +28,7 @@ def _above(first: int, last: int, values: Array, level: float) -> tuple[float, f
 def _threshold(values: Array, total: float, level: Any, precision: float) -> Any:
     """Michelot's iteration: Newton's method from below on the sum above the level."""
     while True:
-        sums = spread(_above, tiles(values.size), parts_for(values.size // 2), values, level)
+        sums = spread(_above, tiles(values.size), parts_for(values.size // 4), values, level)
         excess, count = map(sum, zip(*sums, strict=True))
         better = values.dtype.type(level + (excess - total) / max(count, 1))
         if not better - level > precision * abs(better):

@@ -3,6 +3,8 @@
 Sums are kept a tile at a time and added in one order, so they do not depend on the number of threads.
 """
 
+from typing import Any
+
 import numpy as np
 
 from feasibly.backends.cpu.compiler import TILE, kernel, real_rows, reals, tile_dot, tiles
@@ -30,23 +32,25 @@ def dot(a: Array, b: Array) -> Array:
 
 
 @kernel
-def _add_up(first: int, last: int, total: Array, other: Array, x: Array, sums: Array) -> None:
+def _add_up(first: int, last: int, total: Array, others: Any, x: Array, sums: Array) -> None:
     for tile in range(first, last):
         here = slice(tile * TILE, (tile + 1) * TILE)
-        out, extra = total[here], other[here]
-        for i in range(extra.size):
-            out[i] += extra[i]
+        out = total[here]
+        for other in others:
+            extra = other[here]
+            for i in range(extra.size):
+                out[i] += extra[i]
         sums[0, tile] = tile_dot(out, out)
         sums[1, tile] = tile_dot(x[here], x[here])
 
 
 def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
     total = reals(parts[0])
-    for part in parts[1:-1]:
+    for part in parts[3:]:
         total += reals(part)
-    other = reals(parts[-1]) if len(parts) > 1 else total[:0]
+    others = (*map(reals, parts[1:3]), total[:0], total[:0])[:2]  # always two, so that one kernel serves
     sums = np.empty((2, tiles(total.size)))
-    spread(_add_up, sums.shape[1], parts_for(total.size), total, other, reals(x), sums)
+    spread(_add_up, sums.shape[1], parts_for(total.size), total, others, reals(x), sums)
     squares = sums.sum(axis=1)
     return total.view(x.dtype).reshape(x.shape), squares[0], squares[1]
 

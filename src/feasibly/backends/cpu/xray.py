@@ -12,10 +12,22 @@ from feasibly.backends.tree import Array
 # Lines are padded with one zero before and two after, so a position clamped to them needs no further test.
 
 
+@kernel
+def _copy_lines(first: int, last: int, lines: Array, out: Array) -> None:
+    # Sixteen lines together, so that reading a transposed image uses each cache line it loads.
+    for start in range(first, last, 16):
+        for j in range(lines.shape[1]):
+            for i in range(start, min(start + 16, last)):
+                out[np.uint64(i), j + 1] = lines[np.uint64(i), j]
+
+
 def _padded(lines: Array) -> Array:
     out = np.empty((lines.shape[0], lines.shape[1] + 3), lines.dtype)
     out[:, 0] = out[:, -2:] = 0
-    out[:, 1:-2] = lines
+    if lines.strides[0] < lines.strides[1]:
+        spread(_copy_lines, len(lines), parts_for(2 * lines.size), lines, out)
+    else:
+        out[:, 1:-2] = lines
     return out
 
 
