@@ -50,6 +50,14 @@ def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int) -> R
     return _result(problem, run, run.code, backend.xp.concat([first, log]), lambda value: value)
 
 
+def _new_rows(log: np.ndarray, last: float) -> list[np.ndarray]:
+    """The rows of steps that were taken. Those past the end are NaN, or repeat the last iteration."""
+    taken = 0
+    while taken < len(log) and log[taken, 0] > last:
+        last, taken = log[taken, 0], taken + 1
+    return [log[:taken].copy()] if taken else []
+
+
 @contextlib.contextmanager
 def _patient_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
     """Let a first Ctrl-C ask for a stop between steps. A second one interrupts as usual."""
@@ -136,9 +144,7 @@ class Driver:
                     began = time.perf_counter()
                     run, log = step(self.problem, self.method, run, blank, steps)
                     code, log = int(run.code), backend.to_numpy(log)[:steps]
-                    rows.append(log[np.diff(log[:, 0], prepend=rows[-1][-1, 0]) > 0])
-                    if not len(rows[-1]):
-                        rows.pop()
+                    rows += _new_rows(log, rows[-1][-1, 0])
                     if growing and time.perf_counter() - began < _CHUNK_SECONDS / 4:
                         steps = min(4 * steps, _LONGEST_CHUNK)
                     self._guarded(lambda: self._observe(run, rows))  # noqa: B023

@@ -41,6 +41,7 @@ def _cases() -> Iterator[tuple[str, Case]]:
     families = {
         "dense slabs": sets.Slabs(matrix, -1, 2),
         "sparse slabs": sets.Slabs(scipy.sparse.csr_array(np.asarray(matrix * (matrix > 1))), -1, 2),
+        "banded slabs": sets.Slabs(scipy.sparse.csr_array(np.triu(np.asarray(matrix), 700)), -1, 2),
         "parallel-beam slabs": sets.Slabs(operators.XRay(_SHAPE, angles, bins=21, center=9.3), -1, 2),
         "fan-beam slabs": sets.Slabs(operators.XRay(_SHAPE, angles, bins=21, fan=(60, 90)), -1, 2),
         "balls": sets.Balls(matrix, 57),

@@ -39,7 +39,11 @@ class Backend:
         return self.name if self.device is None else f"{self.name} ({self.device})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Backend) and (repr(self), self.wide) == (repr(other), other.wide)
+        return (
+            isinstance(other, Backend)
+            and type(self) is type(other)
+            and (repr(self), self.wide) == (repr(other), other.wide)
+        )
 
     def __hash__(self) -> int:
         return hash(self.name)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from feasibly.backends.base import Backend, Formula
-from feasibly.backends.tree import Array, Node, holds_arrays
+from feasibly.backends.tree import Array, Node, Shape, holds_arrays
 
+_MOST_TAPS = 81
 _registered: set[type] = set()
 _registering = threading.Lock()
 
@@ -62,6 +63,24 @@ def _shrinkage(values: Array, total: Array) -> Array:
     total = total.astype(values.dtype)
     start = jnp.maximum(jnp.mean(values) - total / values.size, jnp.max(values) - total)
     return jax.lax.while_loop(lambda state: state[1] > state[0], improve, improve((start, start)))[0]
+
+
+def _convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
+    """A small PSF as a sum of shifted copies, which XLA fuses into one loop."""
+    psf = operator.psf
+    if psf.size > _MOST_TAPS:
+        return NotImplemented
+    origins = [width - 1 if operator.boundary == "valid" else width // 2 for width in psf.shape]
+    before = [origin if adjoint else width - 1 - origin for origin, width in zip(origins, psf.shape, strict=True)]
+    lead = x.ndim - psf.ndim
+    margins = [
+        (b, m + w - 1 - n - b) for b, m, w, n in zip(before, shape[lead:], psf.shape, x.shape[lead:], strict=True)
+    ]
+    padded = jnp.pad(x, [(0, 0)] * lead + margins, "wrap" if operator.boundary == "periodic" else "constant")
+    # Without the barrier XLA would fuse whatever made x into every tap.
+    padded, weights = jax.lax.optimization_barrier((padded, psf if adjoint else jnp.flip(psf)))
+    corners = ((tap, (0,) * lead + tap) for tap in np.ndindex(psf.shape))
+    return sum(weights[tap] * jax.lax.slice(padded, at, np.add(at, shape).tolist()) for tap, at in corners)
 
 
 class JaxBackend(Backend):
@@ -139,7 +158,7 @@ class JaxBackend(Backend):
         return _jit(function)
 
     def kernel(self, name: str) -> Callable[..., Any] | None:
-        return _jit(_shrinkage) if name == "shrinkage" else None
+        return {"shrinkage": _jit(_shrinkage), "convolve": _convolve}.get(name)
 
 
 def placement(array: Array) -> str | None:

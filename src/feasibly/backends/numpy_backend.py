@@ -9,12 +9,12 @@ import numpy as np
 
 from feasibly.backends.base import Backend
 from feasibly.backends.cpu.threads import thread_count
-from feasibly.backends.tree import Array
+from feasibly.backends.tree import Array, Shape
 
 _KERNEL_MODULES = {
     "vectors": ("dot", "add_up", "combine", "project_rows", "record_pair"),
     "nnls": ("solve_nnls",),
-    "rows": ("dense_slabs", "dense_sweep", "dense_row_squares"),
+    "dense": ("dense_slabs", "dense_sweep", "dense_row_squares"),
     "pointwise": ("slab_update", "box_share", "ball_share"),
     "balls": ("balls_share", "balls_sweep"),
     "xray": ("trace_rays", "smear_rays", "ray_sweep"),
@@ -39,9 +39,32 @@ class _ThreadedFFT:
         return function if "shift" in name else functools.partial(function, workers=thread_count())
 
 
+def _where(condition: Array, a: Any, b: Any) -> Array:
+    if type(condition) is np.bool_ and type(a) is np.float64 and isinstance(b, float):
+        return a if condition else np.float64(b)
+    return np.where(condition, a, b)[()]
+
+
+def _stack(arrays: Any, axis: int = 0) -> Array:
+    return np.array(arrays) if axis == 0 else np.stack(arrays, axis)
+
+
+class _Namespace:
+    """NumPy without the wrappers that cost more than the arithmetic on a step's many single numbers."""
+
+    where, stack = staticmethod(_where), staticmethod(_stack)
+    max = staticmethod(functools.partial(np.maximum.reduce, axis=None))
+    sum = staticmethod(functools.partial(np.add.reduce, axis=None))
+    all = staticmethod(functools.partial(np.logical_and.reduce, axis=None))
+    any = staticmethod(functools.partial(np.logical_or.reduce, axis=None))
+
+    def __getattr__(self, name: str) -> Any:
+        return self.__dict__.setdefault(name, getattr(np, name))
+
+
 class NumpyBackend(Backend):
     def __init__(self) -> None:
-        super().__init__("numpy", np)
+        super().__init__("numpy", _Namespace())
 
     def describe(self) -> str:
         numba = importlib.import_module("numba")
@@ -57,6 +80,12 @@ class NumpyBackend(Backend):
         if array.dtype == dtype:
             return array
         return (array if self.is_complex(dtype) else array.real).astype(dtype)
+
+    def full(self, shape: Shape, value: float, dtype: Any = None) -> Array:
+        return np.full(shape, value, dtype or float) if shape else np.dtype(dtype).type(value)
+
+    def zeros(self, shape: Shape, dtype: Any = None) -> Array:
+        return np.zeros(shape, dtype) if shape else np.dtype(dtype).type(0)
 
     def is_complex(self, dtype: Any) -> bool:
         return np.dtype(dtype).kind == "c"
@@ -77,7 +106,7 @@ class NumpyBackend(Backend):
         return _ThreadedFFT()
 
     def sparse(self, matrix: Any, dtype: Any) -> Any:
-        from feasibly.backends.cpu.rows import CompressedRows
+        from feasibly.backends.cpu.sparse import CompressedRows
 
         return CompressedRows(matrix, dtype)
 

@@ -1,9 +1,10 @@
 """Computed tomography, a slice at a time."""
 
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from feasibly.imaging.axis import fill_gaps, find_axis, is_truncated
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import row_noise
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tighten import Model, tighten
+from feasibly.imaging.tighten import Model, sketch, tighten
 from feasibly.imaging.window import Window
 from feasibly.operators import Mask, XRay
 from feasibly.operators.base import Operator
@@ -73,24 +74,12 @@ def ct(
     side = data.shape[-1] if size is None else as_count("size", size)
 
     def reconstruct(job: Job, y: np.ndarray) -> Recovery:
-        missing = np.isnan(y)
         margin = _margin(fill_gaps(y), side, center, fan)
-        A: Operator = scanner(side + 2 * margin, turns, y.shape[1], center, fan)
-        if missing.any():
-            A = Mask(neutral(~missing)) @ A
         job.look_through(Window(((margin, margin),) * 2 if margin else ()))
-        model = Model(
-            A,
-            np.nan_to_num(y),
-            max(1, int((~missing).sum())),
-            row_noise(y),
-            (0, 1),
-            Box(*limits),
-            strength=2.5,
-            knee=1.0,
-        )
-        result = tighten(job, model, np.zeros(A.input_shape, y.dtype), noise)
-        return result._replace(center=center, ignored=int(missing.sum()))
+        whole = _Slice(y, turns, side + 2 * margin, center, fan, limits)
+        model = whole.model()
+        start = functools.partial(whole.sketched, job) if whole.can_halve() else whole.blank()
+        return tighten(job, model, start, noise)._replace(center=center, ignored=int(np.isnan(y).sum()))
 
     if fan is not None:
         fan = as_between("fan[0]", fan[0], 0, math.inf), as_between("fan[1]", fan[1], fan[0] * (1 - 1e-9), math.inf)
@@ -102,6 +91,48 @@ def ct(
         job.stopped = bool(slices) and slices[-1].status == "stopped"  # the slices not reached stay at 0
         slices.append(reconstruct(job, data[:, row]))
     return Recovery._stack(slices)
+
+
+class _Slice(NamedTuple):
+    y: np.ndarray
+    angles: np.ndarray
+    side: int
+    center: float
+    fan: tuple[float, float] | None
+    limits: tuple[float, float]
+
+    def model(self) -> Model:
+        measured = ~np.isnan(self.y)
+        A: Operator = scanner(self.side, self.angles, self.y.shape[1], self.center, self.fan)
+        if not measured.all():
+            A = Mask(neutral(measured)) @ A
+        samples, box = max(1, int(measured.sum())), Box(*self.limits)
+        return Model(A, np.nan_to_num(self.y), samples, row_noise(self.y), (0, 1), box, strength=2.5, knee=1.0)
+
+    def blank(self) -> np.ndarray:
+        return np.zeros((self.side, self.side), self.y.dtype)
+
+    def can_halve(self) -> bool:
+        return min(self.side, self.y.shape[1]) >= 256
+
+    def sketched(self, job: Job) -> np.ndarray:
+        """A start from the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
+        pairs = self.y[:, : self.y.shape[1] // 2 * 2].reshape(len(self.y), -1, 2).mean(axis=2)
+        fan = None if self.fan is None else (self.fan[0] / 2, self.fan[1] / 2)
+        limits = 2 * self.limits[0], 2 * self.limits[1]
+        half = _Slice(pairs, self.angles, self.side // 2, (self.center - 0.5) / 2, fan, limits)
+        deeper = half.can_halve()
+        image = (
+            sketch(
+                job, half.model(), half.sketched(job) if deeper else half.blank(), 2 if deeper else 5, drafted=deeper
+            )
+            / 2
+        )
+        places = np.clip((np.arange(self.side) - (self.side - 1) / 2) / 2 + (half.side - 1) / 2, 0, half.side - 1)
+        left = np.minimum(places.astype(int), half.side - 2)
+        past = (places - left).astype(image.dtype)
+        image = image[left] + past[:, None] * (image[left + 1] - image[left])
+        return image[:, left] + past * (image[:, left + 1] - image[:, left])
 
 
 def scanner(side: int, angles: np.ndarray, bins: int, center: float, fan: tuple[float, float] | None) -> XRay:

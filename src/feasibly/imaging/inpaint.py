@@ -115,4 +115,4 @@ def _fill(
     smooth = [Preimage(A @ inside, Ball(0, center=-(A @ fixed))) for A in (curvature, slope)]
     weights = [1.0, tension / scale, *(float(family._size) for family in sets)]
     method = LeastSquares(depth=3)
-    return job.solve([*smooth, *sets], x, draft=coarse, method=method, weights=weights, tol=0, max_iter=_STEPS).x
+    return job.solve([*smooth, *sets], x, sketch=coarse, method=method, weights=weights, tol=0, max_iter=_STEPS).x

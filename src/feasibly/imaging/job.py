@@ -90,8 +90,8 @@ class Job:
         """Iterations and passes so far."""
         return self.history[-1, :2] if len(self.history) else np.zeros(2)
 
-    def solve(self, sets: Sequence[Family], x: Array, *, draft: bool = False, **options: Any) -> Result:
-        """One solve of the chain. A draft, such as a coarse image, is not shown to the callback."""
+    def solve(self, sets: Sequence[Family], x: Array, *, sketch: bool = False, **options: Any) -> Result:
+        """One solve of the chain. A sketch, such as a coarse image, is not shown to the callback."""
         iterations, passes = self._work
 
         def observe(at: Progress) -> Any:
@@ -100,7 +100,7 @@ class Job:
                 self._bar.update(at.iteration - self._bar.n)
             return (
                 None
-                if draft or self.callback is None
+                if sketch or self.callback is None
                 else self.callback(at._replace(x=self.window.show(self.backend, at.x)))
             )
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 _BLOCK = 8
-_MOST_BLOCKS = 200_000
+_MOST_BLOCKS = 20_000
 _MAD_TO_SIGMA = 1.4826
 
 

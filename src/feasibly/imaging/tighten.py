@@ -5,7 +5,7 @@ least-squares compromise. That is cheaper than finding out by failure where the 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,8 @@ def _spectra(job: Job, model: Model, like: Array) -> tuple[np.ndarray, np.ndarra
     half = int((2**16) ** (1 / response.ndim)) // 2
     window = response[tuple(slice(max(size // 2 - half, 0), size // 2 + half) for size in response.shape)]
     waves = np.meshgrid(*(4 * np.sin(np.pi * np.fft.fftfreq(size)) ** 2 for size in window.shape), indexing="ij")
-    return np.abs(np.fft.fftn(window)).ravel(), np.sum(waves, axis=0).ravel()
+    step = 7 if window.size > 2**14 else 1
+    return np.abs(np.fft.fftn(window)).ravel()[::step], np.sum(waves, axis=0).ravel()[::step]
 
 
 def _weight(
@@ -77,18 +78,20 @@ class _Plan(NamedTuple):
     caution: float = 1.0  # lowers the weight of smoothness, to reach a noise level that was given
     bound: float = 0.0  # that the last stage asked for
     drafting: bool = True  # the first stages ask for no variation at all, which finds its size quickly
+    stages: int = 0
     done: bool = False
 
 
 class _Tightening:
-    def __init__(self, job: Job, model: Model, start: Array, noise: float | None) -> None:
+    def __init__(self, job: Job, model: Model, start: Array, noise: float | None, *, sketch: bool = False) -> None:
         backend = job.backend
         self.job, self.model, self.backend, self.given = job, model, backend, noise is not None
         self.y = job.place(model.y)
-        self.known = [*([] if model.limits is None else [model.limits]), *job.sets]
+        self.known = [*([] if model.limits is None else [model.limits]), *([] if sketch else job.sets)]
+        self.sketch = sketch
         self.exact_fit = Preimage(model.A, Ball(0, center=self.y))
         rounding = 8 * backend.eps(start.dtype) * float(np.abs(model.y).max())
-        self.floor = max(model.estimate, rounding) if noise is None else as_between("noise", noise, 0, math.inf)
+        self.floor = max(model.estimate, rounding) if noise is None else noise
         self.gain = float(derived(model.A._bound(backend, start.dtype), backend.real_dtype(start.dtype), rows=False))
         self.spectra = _spectra(job, model, start)
 
@@ -116,19 +119,21 @@ class _Tightening:
             sets.append(TotalVariationBall(bound, axes=model.axes))
             weights.append(4 * len(model.axes) * weight / (self.gain * knee))
         steps = _STAGE_STEPS // 2 if plan.drafting else _STAGE_STEPS
-        image = job.solve(sets, x, method=_METHOD, weights=weights, tol=0, max_iter=steps).x
+        image = job.solve(sets, x, sketch=self.sketch, method=_METHOD, weights=weights, tol=0, max_iter=steps).x
 
         misfit, after = self.misfit(image), self.variation(image)
-        job.log_stage(misfit, after)
+        if not self.sketch:
+            job.log_stage(misfit, after)
         contrast = float(norm(backend, image - backend.xp.mean(image)))
         settled = not plan.drafting and float(norm(backend, image - x)) <= _SETTLED * contrast
         noise, caution = plan.noise, plan.caution
         if not (self.given or plan.drafting):
-            noise = max(self.floor, min(misfit, 1.5 * noise))
+            # Early misfits are large for want of iterations, so the level rises to them only by degrees.
+            noise = max(self.floor, min(misfit, max(1.5 * noise, misfit / 4)))
         elif self.given and settled and misfit > noise and caution > 0.01:
             caution, settled = caution / 2, False
-        drafting = plan.drafting and abs(after - before) > 0.15 * after and len(job.stages) < 8
-        return image, _Plan(noise, caution, bound, drafting, settled or len(job.stages) >= _MOST_STAGES)
+        drafting = plan.drafting and abs(after - before) > 0.15 * after and plan.stages < 7
+        return image, _Plan(noise, caution, bound, drafting, plan.stages + 1, settled or plan.stages >= _MOST_STAGES)
 
     def verdict(self, x: Array, plan: _Plan) -> Recovery:
         job, model = self.job, self.model
@@ -139,13 +144,28 @@ class _Tightening:
         return job.finish(sets, x, noise=float(noise), bound=bound)
 
 
-def tighten(job: Job, model: Model, start: np.ndarray, noise: float | None) -> Recovery:
-    """Recover x from `start`. A `noise` of None means the model's estimate, raised if it is out of reach."""
+def sketch(job: Job, model: Model, start: np.ndarray, stages: int, *, drafted: bool) -> np.ndarray:
+    """A few stages on a coarser model, unseen by the user's sets and callback."""
+    x = job.place(start)
+    work = _Tightening(job, model, x, None, sketch=True)
+    plan = _Plan(work.floor, drafting=not drafted)
+    while plan.stages < stages and not (plan.done or job.stopped):
+        x, plan = work.stage(x, plan)
+    return to_host(x)
+
+
+def tighten(job: Job, model: Model, start: np.ndarray | Callable[[], np.ndarray], noise: float | None) -> Recovery:
+    """Recover x. A `noise` of None means the model's estimate, raised if it is out of reach.
+
+    `start` is an image, or a function that sketches one and is not called when resuming.
+    """
+    if noise is not None:
+        noise = as_between("noise", noise, 0, math.inf)
     saved = job.resume(model.y, model.A, model.limits, noise)
-    x = job.place(start if saved is None else saved["x"])
     with job, job.backend.context():
+        x = job.place(saved["x"] if saved is not None else start() if callable(start) else start)
         work = _Tightening(job, model, x, noise)
-        plan = _Plan(work.floor) if saved is None else _Plan(*saved["numbers"].tolist())
+        plan = _Plan(work.floor, drafting=not callable(start)) if saved is None else _Plan(*saved["numbers"].tolist())
         while not (plan.done or job.stopped):
             try:
                 x, plan = work.stage(x, plan)

@@ -44,3 +44,6 @@ class Windowed(Family):
 
     def _magnitude(self) -> Array:
         return self.family._magnitude()
+
+    def _steadied(self, x: Array) -> Family:
+        return self._replace(family=self.family._steadied(self.window.show(self._backend, x)))

@@ -1,5 +1,6 @@
 """What every method does."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -85,7 +86,7 @@ def cut_squared(problem: Problem, at: Pass) -> Array:
 
 
 def affordable(problem: Problem, x: Array, arrays_each: int) -> int:
-    """How many entries of `arrays_each` copies of x fit the budget, from 3 to 32."""
-    backend = problem.backend
-    size = (4 if backend.is_single(x.dtype) else 8) * (1 + backend.is_complex(x.dtype)) * backend.flat(x).shape[0]
-    return max(3, min(32, MEMORY_BUDGET // (arrays_each * size)))
+    """How many entries of `arrays_each` copies of x fit the budget, from 3 to 32. Few unknowns need few."""
+    backend, unknowns = problem.backend, math.prod(x.shape)
+    size = (4 if backend.is_single(x.dtype) else 8) * (1 + backend.is_complex(x.dtype)) * unknowns
+    return max(3, min(32, 4 * unknowns, MEMORY_BUDGET // (arrays_each * size)))

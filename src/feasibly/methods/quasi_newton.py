@@ -54,7 +54,7 @@ class QuasiNewton(Method):
         self.depth = None if depth is None else as_count("depth", depth)
 
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
-        return self._replace(_depth=self.depth or affordable(problem, x, 2)), problem._replace(smooth=True)
+        return self._replace(_depth=self.depth or affordable(problem, x, 2)), problem.smoothed(x)
 
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Model:
         backend = problem.backend

@@ -106,8 +106,9 @@ def _cut(matrix: Any) -> tuple[_Segments, np.ndarray]:
     counts = -(-lengths // width)
     firsts = np.concatenate([[0], np.cumsum(counts)])
     pieces = 64 * (int(firsts[-1]) // 64 + 1)  # divisible among the devices of a mesh
+    index = np.uint16 if matrix.shape[1] <= 2**16 else np.int32
     places = np.arange(matrix.nnz) + np.repeat(firsts[:-1] * width - matrix.indptr[:-1], lengths)
-    values, columns = np.zeros((pieces, width), matrix.dtype), np.zeros((pieces, width), np.int32)
+    values, columns = np.zeros((pieces, width), matrix.dtype), np.zeros((pieces, width), index)
     values.reshape(-1)[places], columns.reshape(-1)[places] = matrix.data, matrix.indices
     owners = np.zeros(pieces, np.int32)
     owners[: firsts[-1]] = np.repeat(np.arange(len(lengths)), counts)

@@ -102,6 +102,10 @@ class Family(Node):
         """The weights and the divisor of d for SART (power 1) or DROP (power 0); by default Cimmino's."""
         return weights, self._backend.xp.sum(weights) * (1 if weights.ndim else self._size)
 
+    def _steadied(self, x: Array) -> "Family":
+        """The family with its scale fixed as at x, if that would otherwise change from pass to pass."""
+        return self
+
     def _can_shift(self) -> bool:
         return False
 

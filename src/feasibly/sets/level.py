@@ -49,6 +49,7 @@ class LevelSet(Family):
     """
 
     _exact = False
+    _steepness: Array | None = None  # what the excess is divided by, if not the gradient's own length
 
     def __init__(self, function: Callable[[Array], Any], gradient: Callable[[Array], Any], *, level: Any = 0.0) -> None:
         if not (callable(function) and callable(gradient)):
@@ -67,6 +68,12 @@ class LevelSet(Family):
         length = xp.sqrt(dot(backend, gradient, gradient))
         # Above the level with no slope, the set is empty: d = 0 with s > 0 says so.
         length = xp.where(length == 0, 1.0, length)
-        distance = over / length
-        d = backend.times(-weight * distance / length, gradient)
-        return Share(d, weight * distance**2, distance, backend.ratio(over, xp.abs(level)))
+        steepness = length if self._steepness is None else self._steepness
+        d = backend.times(-weight * (over / steepness) / steepness, gradient)
+        return Share(d, weight * (over / steepness) ** 2, over / length, backend.ratio(over, xp.abs(level)))
+
+    def _steadied(self, x: Array) -> Family:
+        # Divided by a length that varies, s would not be convex, and a descent on it could stall.
+        gradient = slope(self._backend, self.gradient, x)
+        length = self._backend.xp.sqrt(dot(self._backend, gradient, gradient))
+        return self._replace(_steepness=self._backend.xp.where(length > 0, length, 1.0))

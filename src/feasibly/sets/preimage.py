@@ -78,6 +78,9 @@ class Preimage(Family):
     def _magnitude(self) -> Array:
         return self.target._magnitude() * self._backend.xp.sqrt(self._scale)
 
+    def _steadied(self, x: Array) -> Family:
+        return self if self.target._exact else self._replace(target=self.target._steadied(self._image(x)))
+
     def _can_shift(self) -> bool:
         return self.target._can_shift()
 

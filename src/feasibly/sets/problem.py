@@ -42,7 +42,6 @@ class Problem(Node):
     ) -> None:
         xp, zero = backend.xp, backend.zeros(())
         self.backend, self.families, self.team = backend, tuple(families), team
-        #: Whether sets without an exact projection keep a fixed scale, so that -2 d is the gradient of s.
         self.smooth = False
         sums = (xp.sum(w) * (1 if w.ndim else f._size) for f, w in zip(families, weights, strict=True))
         figures = [
@@ -71,6 +70,15 @@ class Problem(Node):
             d = self.team.add(backend, d)
             dd = dot(backend, d, d)
         return Pass(d, s, dd, xx, distance, excess, distances[:-1], excesses[:-1])
+
+    def smoothed(self, x: Array) -> "Problem":
+        """The problem in a form whose s is convex and has the gradient -2 d."""
+
+        def steadied() -> tuple[Family, ...]:
+            return tuple(family._steadied(x) for family in self.families)
+
+        families = steadied() if self.team is None else self.team.attempt(steadied, self.families)
+        return self._replace(smooth=True, families=families)
 
     def _shares(self, x: Array) -> list[Share]:
         return [self._share(family, x, weights) for family, weights in zip(self.families, self.weights, strict=True)]

@@ -13,7 +13,7 @@ from feasibly.backends.tree import Array, Shape
 @kernel
 def _above(first: int, last: int, values: Array, level: float) -> tuple[float, float]:
     """The sum of the parts above a level, and their number."""
-    excess, count, zero = 0.0, 0, values.dtype.type(0)
+    excess, count, zero = 0.0, 0.0, values.dtype.type(0)
     for tile in range(first, last):
         here, tile_excess, tile_count = values[tile * TILE : (tile + 1) * TILE], zero, np.int32(0)
         for i in range(here.size):  # written with max and a narrow count, it vectorises

@@ -1,0 +1,158 @@
+"""Passes and sweeps over sparse rows. A pass reads each row once and scatters only those that are violated."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+from feasibly.backends.cpu.compiler import gather_shares, kernel, slab_step
+from feasibly.backends.cpu.pairs import gather_pairs, pair_up, scatter_pairs, with_gaps, without_gaps
+from feasibly.backends.cpu.threads import parts_for, spread
+from feasibly.backends.tree import Array
+
+# A matrix is a tuple (values, columns, starts): plain for CSR, and named for pairs.
+_FAST = {"fastmath": {"reassoc", "contract", "nsz"}}
+
+
+def _gather(matrix: Any, i: int, x: Array) -> Any:
+    """<row i, x>, in compiled code only."""
+
+
+def _scatter(matrix: Any, i: int, factor: Any, out: Array) -> None:
+    """out += factor * row i, in compiled code only."""
+
+
+@overload(_gather, jit_options=_FAST, strict=False)
+def _pick_gather(matrix: Any, i: Any, x: Any) -> Any:
+    def paired(matrix: Any, i: int, x: Array) -> Any:
+        return gather_pairs(matrix[0], matrix[1], x, matrix[2][i], matrix[2][i + 1])
+
+    def plain(matrix: Any, i: int, x: Array) -> Any:
+        values, columns, starts = matrix
+        total = x.dtype.type(0)
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            total += values[k] * x[columns[k]]
+        return total
+
+    return paired if isinstance(matrix, numba.types.BaseNamedTuple) else plain
+
+
+@overload(_scatter, jit_options=_FAST, strict=False)
+def _pick_scatter(matrix: Any, i: Any, factor: Any, out: Any) -> Any:
+    def paired(matrix: Any, i: int, factor: Any, out: Array) -> None:
+        scatter_pairs(matrix[0], matrix[1], out, matrix[2][i], matrix[2][i + 1], factor)
+
+    def plain(matrix: Any, i: int, factor: Any, out: Array) -> None:
+        values, columns, starts = matrix
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            out[columns[k]] += factor * values[k]
+
+    return paired if isinstance(matrix, numba.types.BaseNamedTuple) else plain
+
+
+@kernel
+def _forward(first: int, last: int, matrix: Any, x: Array, out: Array) -> None:
+    for i in range(first, last):
+        out[i] = _gather(matrix, i, x)
+
+
+@kernel
+def _transposed(first: int, last: int, matrix: Any, y: Array, size: int) -> Array:
+    out = np.zeros(size, y.dtype)
+    for i in range(first, last):
+        if y[i] != 0:
+            _scatter(matrix, i, y[i], out)
+    return out
+
+
+@kernel
+def _squares(first: int, last: int, values: Array, starts: Array, out: Array) -> None:
+    for i in range(first, last):
+        row, total = values[starts[i] : starts[i + 1]], 0.0
+        for k in range(row.size):
+            total += np.float64(row[k].real) ** 2 + np.float64(row[k].imag) ** 2
+        out[i] = total
+
+
+@kernel
+def _slabs(first: int, last: int, matrix: Any, x: Array, slabs: Any, weights: Array) -> Any:
+    lower, upper, inverse_norms = slabs
+    d, s, largest = np.zeros(x.size, x.dtype), 0.0, 0.0
+    for i in range(first, last):
+        value = _gather(matrix, i, x)
+        if not lower[i] <= value <= upper[i]:
+            distance = (min(max(value, lower[i]), upper[i]) - value) * inverse_norms[i]
+            pull = weights[min(i, weights.size - 1)] * distance
+            s += np.float64(pull) * distance
+            largest = max(largest, abs(distance))
+            _scatter(matrix, i, pull * inverse_norms[i], d)
+    return d, s, largest
+
+
+@kernel
+def _sweep(matrix: Any, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool, moved: Array) -> None:
+    lower, upper, inverse_norms = slabs
+    for turn, i in enumerate(order):
+        step = slab_step(_gather(matrix, i, x), lower[i], upper[i], relaxation, reflect) if i >= 0 else 0.0
+        if step != 0:
+            moved[turn] = True
+            _scatter(matrix, i, x.dtype.type(step * inverse_norms[i] * inverse_norms[i]), x)
+
+
+class CompressedRows:
+    """A sparse matrix as pairs where that pays, and else as CSR with the narrowest unsigned indices."""
+
+    def __init__(self, matrix: Any, dtype: Any) -> None:
+        rows, self.size = matrix.shape
+        values = matrix.data.astype(np.result_type(dtype, 1j) if matrix.dtype.kind == "c" else dtype, copy=False)
+        columns, starts = matrix.indices, matrix.indptr.astype(np.int64)
+        # Each thread scatters into an x of its own, which must not cost more than its rows do.
+        self.work = min(values.size, 200_000 * (values.size // self.size))
+        self.squares = np.empty(rows)
+        spread(_squares, rows, parts_for(values.size), values, starts, self.squares)
+        pairs = pair_up((values, columns, starts), self.size)
+        self.paired = pairs is not None
+        narrow = np.uint16 if self.size <= 2**16 else np.int32
+        self.matrix = pairs or (values, columns.astype(narrow, copy=False).view(f"u{narrow().itemsize}"), starts)
+
+    def _inward(self, x: Array) -> Array:
+        return with_gaps(x) if self.paired else np.ascontiguousarray(x)
+
+    def _outward(self, x: Array) -> Array:
+        return without_gaps(x, self.size) if self.paired else x
+
+    def _apply(self, product: Any, vector: Array) -> Array:
+        dtype = self.matrix[0].dtype
+        if vector.dtype.kind == "c" and dtype.kind != "c":
+            return self._apply(product, vector.real) + 1j * self._apply(product, vector.imag)
+        return product(np.ascontiguousarray(vector, dtype))
+
+    def _times(self, x: Array) -> Array:
+        out = np.empty(self.squares.size, x.dtype)
+        spread(_forward, out.size, parts_for(self.matrix[0].size), self.matrix, self._inward(x), out)
+        return out
+
+    def _adjoint_times(self, y: Array) -> Array:
+        size = self._inward(np.empty(self.size, bool)).size
+        first, *others = spread(_transposed, y.size, parts_for(self.work), self.matrix, y.conj(), size)
+        return self._outward(sum(others, first)).conj()
+
+    def forward(self, x: Array) -> Array:
+        return self._apply(self._times, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._apply(self._adjoint_times, y)
+
+    def row_squares(self) -> Array:
+        return self.squares
+
+    def slabs(self, x: Array, slabs: Any, weights: Array) -> Any:
+        args = self.matrix, self._inward(x), tuple(slabs), weights.reshape(-1)
+        d, s, distance = gather_shares(spread(_slabs, self.squares.size, parts_for(self.work), *args))
+        return self._outward(d), s, distance
+
+    def sweep(self, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Any:
+        x, moved = self._inward(x.copy()), np.zeros(order.size, bool)
+        _sweep(self.matrix, x, tuple(slabs), order, relaxation, reflect, moved)
+        return self._outward(x), moved
