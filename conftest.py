@@ -3,12 +3,16 @@
 import os
 from pathlib import Path
 
-import numpy as np
-import pytest
-
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 # PyLops would load CUDA libraries as soon as it finds CuPy installed.
 os.environ.setdefault("CUPY_PYLOPS", "0")
+
+# The problems are tiny: compiling takes longer than running, and idle BLAS threads slow the other workers.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
 
 import feasibly as fs
 

@@ -29,7 +29,7 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-@pytest.mark.parametrize("dtype", ["d", "F"])
+@pytest.mark.parametrize("dtype", ["d", "F"], ids=["double", "single"])
 def test_adjoints_hold_and_precision_is_kept(everywhere, name, dtype):
     op, random = OPERATORS[name](), np.random.default_rng(1)
     x, y = (random.normal(size=(*shape, 2)) @ [1, 1j if dtype == "F" else 0] for shape in (SHAPE, op.output_shape))

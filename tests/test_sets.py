@@ -108,7 +108,7 @@ def variation(x):
     return np.hypot(abs(np.diff(x, axis=0, append=x[-1:])), abs(np.diff(x, axis=1, append=x[:, -1:]))).sum()
 
 
-@pytest.mark.parametrize("dtype", ["d", "f", "F"])
+@pytest.mark.parametrize("dtype", ["d", "f", "F"], ids=["double", "single", "complex"])
 def test_total_variation_is_judged_in_its_own_terms(everywhere, dtype):
     x = np.random.default_rng(4).random((17, 19)) * (np.exp(1j) if dtype == "F" else 1)
     assert s.TotalVariationBall(1.001 * variation(x)).contains(everywhere(x, dtype))

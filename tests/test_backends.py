@@ -1,0 +1,83 @@
+"""The same answers from every array library."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cuda_checks import run_on_standin
+from recipe_cases import NAMES, check_against, recover
+
+import feasibly as fs
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_recipes_agree_on_jax(name):
+    jnp = pytest.importorskip("jax.numpy")
+    result = recover(name, jnp.asarray)
+    assert isinstance(result.x, jnp.ndarray)
+    check_against(name, np.asarray(result.x), result.status)
+
+
+def test_recipes_agree_on_the_cupy_stand_in():
+    script = """
+        import cupy
+        from recipe_cases import NAMES, check_against, recover
+        for name in NAMES:
+            result = recover(name, cupy.asarray)
+            check_against(name, result.x.get(), result.status)
+            print(name)
+    """
+    assert tuple(run_on_standin(script).split()) == NAMES
+
+
+@pytest.mark.parametrize("name", ["deblur", "denoise", "inpaint", "mri"])
+def test_recipes_agree_on_torch(name):
+    torch = pytest.importorskip("torch")
+    result = recover(name, torch.asarray)
+    check_against(name, result.x.numpy(), result.status)
+
+
+def pytest_again(*arguments, **env):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *arguments]
+    done = subprocess.run(command, cwd=ROOT, env=os.environ | env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-4000:]
+
+
+def test_sets_and_methods_on_torch():
+    pytest.importorskip("torch")
+    chosen = "table_1 or mixed_problem or matches_cvxpy or adjoints_hold or curved"
+    pytest_again(
+        "--backend=torch",
+        "-k",
+        chosen,
+        *(f"tests/test_{name}.py" for name in ("paper", "methods", "sets", "operators")),
+    )
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        "test_jax.py and not sharded and not kernel",
+        "recipes_agree_on_jax",
+        "(matches_cvxpy or (adjoints_hold and single) or thin_wedge or (own_terms and single)) and jax",
+    ],
+    ids=["compiled path", "recipes", "sets and operators"],
+)
+def test_jax_without_64_bit_types(chosen):
+    pytest.importorskip("jax")
+    pytest_again("tests", "-k", f"({chosen}) and not without_64", JAX_ENABLE_X64="0")
+
+
+def test_auto_falls_to_numpy_only_without_a_gpu():
+    try:
+        expected = type(fs.solve([fs.sets.Box(0, 1)], [2], backend="cupy").x)
+    except fs.BackendError:
+        expected = np.ndarray
+    if "jax" in sys.modules and sys.modules["jax"].default_backend() != "cpu":
+        pytest.skip("JAX has a GPU")
+    assert type(fs.solve([fs.sets.Box(0, 1)], [2], backend="auto").x) is expected

@@ -1,0 +1,123 @@
+"""The compiled path. `test_backends.py` runs this file again with 64-bit types off."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+import feasibly as fs
+from bench.problems import DISK_CENTERS, TABLE_1_STARTS, ct_slabs, disk_distances
+from feasibly.backends.selector import backend_named
+from feasibly.selfcheck import TOLERANCES, compare_kernels
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+
+
+def test_every_kernel_and_layout_matches_its_formula():
+    for case, precision, difference in compare_kernels(backend_named("jax")):
+        assert difference <= TOLERANCES[precision], case
+
+
+def test_solve_inside_jit_takes_and_returns_pytrees():
+    disks = fs.sets.Balls(jnp.asarray(DISK_CENTERS), 1)
+    result = jax.jit(lambda sets, x: fs.solve(sets, x, tol=1e-5, max_iter=50))([disks], jnp.array([3.0, 4.0]))
+    on_numpy = fs.solve([fs.sets.Balls(DISK_CENTERS, 1)], [3, 4], tol=1e-5)
+    assert (result.status, result.iterations) == ("feasible", on_numpy.iterations)
+    np.testing.assert_allclose(result.x, on_numpy.x, atol=1e-4)
+    assert np.isfinite(result.history.distance).sum() == result.iterations + 1
+
+
+def test_vmap_over_starts_and_data():
+    def run(radius, x):
+        return fs.solve([fs.sets.Balls(jnp.asarray(DISK_CENTERS), radius)], x, tol=1e-5, max_iter=200)
+
+    radii = jnp.array([1.0] * 7 + [0.5])
+    results = jax.vmap(run)(radii, jnp.array(TABLE_1_STARTS, float))
+    assert list(results.status) == ["feasible"] * 7 + ["infeasible"]
+    assert len(set(results.iterations.tolist())) > 2
+    assert all(disk_distances(x).max() <= 1.1e-5 for x in results.x[:7])
+
+
+def test_nan_that_tracing_hides_from_the_checks_is_never_feasible():
+    assert not jax.jit(lambda b: fs.solve([fs.sets.Halfspaces([[1.0]], b)], [0], max_iter=5).feasible)(
+        jnp.array([jnp.nan])
+    )
+
+
+def imaging_sets(size, seed):
+    random, shape = np.random.default_rng(seed), (size, size)
+    rays = fs.operators.XRay(shape, random.random(1) / 100 + np.arange(5) * 0.6)
+    blur = fs.operators.Convolution(jnp.asarray(random.random((3, 3)), "f"), shape)
+    A, lower, upper = ct_slabs(size, 6, 0.01, np.float32, seed)
+    return [
+        fs.sets.Slabs(A, jnp.asarray(lower), jnp.asarray(upper)),
+        fs.sets.Preimage(rays, fs.sets.Ball(50 + seed)),
+        fs.sets.Preimage(blur, fs.sets.Ball(60, center=jnp.asarray(random.random(shape), "f"))),
+        fs.sets.TotalVariationBall(99 + seed),
+        fs.sets.Box(0, 1 + seed),
+    ]
+
+
+def test_a_second_solve_of_the_same_shapes_compiles_nothing(caplog):
+    def compiled(seed):
+        caplog.clear()
+        with jax.log_compiles():
+            fs.solve(imaging_sets(16, seed), jnp.full((16, 16), seed, "f"), tol=10.0**-seed, max_iter=20 + 90 * seed)
+        return [record.message for record in caplog.records if "Compiling" in record.message]
+
+    assert compiled(1)
+    assert not compiled(2)
+
+
+def test_the_solve_lowers_for_cuda_without_callbacks_or_large_constants():
+    def run(sets, x):
+        return fs.solve(sets, x, max_iter=30).x
+
+    leaves, form = jax.tree.flatten(imaging_sets(48, 0))
+    flat = jax.jit(lambda leaves, x: run(jax.tree.unflatten(form, leaves), x))
+    text = jax.export.export(flat, platforms=["cuda"])(leaves, jnp.zeros((48, 48), "f")).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*callback|outfeed|stablehlo\.send", text)
+    assert max(len(line) for line in text.splitlines() if "stablehlo.constant" in line) < 2000
+    assert "DEFAULT" not in "".join(line for line in text.splitlines() if "dot_general" in line)
+
+
+def test_a_scipy_operator_runs_through_the_host():
+    A = scipy.sparse.linalg.aslinearoperator(np.array([[2.0, 1], [1, 3]]))
+    np.testing.assert_allclose(fs.solve([fs.sets.Hyperplanes(A, [4, 7])], jnp.zeros(2)).x, [1, 2], atol=1e-4)
+
+
+def test_precision_is_kept_or_its_loss_is_announced(recwarn):
+    x = fs.solve([fs.sets.Box(0, 1)], np.array([2.0]), backend="jax").x
+    warned = any("single precision" in str(warning.message) for warning in recwarn)
+    assert (x.dtype, warned) == ((np.float64, False) if jax.config.jax_enable_x64 else (np.float32, True))
+
+
+def test_a_callback_inside_jit_is_refused():
+    with pytest.raises(ValueError, match=r"inside jax\.jit"):
+        jax.jit(lambda x: fs.solve([fs.sets.Box(0, 1)], x, progress=True).x)(jnp.zeros(2))
+
+
+def test_sharded_sets_stay_sharded():
+    script = """if True:
+        import re, jax, numpy as np
+        jax.config.update("jax_num_cpu_devices", 4)
+        import feasibly as fs
+        from jax.sharding import Mesh, NamedSharding, PartitionSpec
+        rows = NamedSharding(Mesh(jax.devices(), "sets"), PartitionSpec("sets"))
+        random = np.random.default_rng(0)
+        A = random.normal(size=(1004, 19)).astype("f")
+        b = (A @ random.normal(size=19) + 0.1).astype("f")
+        sets = [fs.sets.Halfspaces(*jax.device_put((A, b), rows)), fs.sets.Balls(jax.device_put(A, rows), 12)]
+        x0 = jax.numpy.zeros(19, "f")
+        result = fs.solve(sets, x0, tol=1e-4)
+        assert result.feasible and (A @ np.asarray(result.x) - b).max() < 1e-3
+        text = jax.jit(lambda s, x: fs.solve(s, x).x).lower(sets, x0).compile().as_text()
+        assert "all-reduce" in text and "f32[251,19]" in text
+        assert "all-gather" not in text and not re.search(r"\\[1004,19\\]|\\[19,1004\\]", text)
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,0 +1,46 @@
+"""Ranks agree with one process, and end together."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import feasibly as fs
+from feasibly.imaging.phantom import scan_ellipses
+
+ANGLES = np.arange(12) * np.pi / 12
+STACK = scan_ellipses(24, ANGLES[:, None], np.arange(24) - 12.0)[:, None] * np.linspace(0.05, 0.1, 5)[:, None]
+
+
+def launch(ranks, folder, *arguments):
+    pytest.importorskip("mpi4py")
+    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if launcher is None:
+        pytest.skip("there is no mpiexec")
+    command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_solves(tmp_path, ranks):
+    done = launch(ranks, tmp_path, "-m", "mpi4py", Path(__file__).with_name("mpi_scenarios.py"), tmp_path)
+    assert (done.returncode, done.stdout.count("all done")) == (0, ranks), done.stderr
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_share_a_volumes_slices(tmp_path, ranks):
+    np.save(tmp_path / "scan.npy", STACK)
+    line = ["-m", "feasibly", "ct", "scan.npy", "--angles", "0:180", "-o", "volume.npy", "--checkpoint", "saved"]
+    done = launch(ranks, tmp_path, *line)
+    assert (done.returncode, done.stdout.count("Wrote")) == (0, 1), done.stderr
+    volume = np.load(tmp_path / "volume.npy")
+    np.testing.assert_allclose(volume, fs.imaging.ct(STACK.astype("f"), ANGLES).x, atol=2e-3)
+
+    (tmp_path / "saved" / "slice-00001.npz").write_bytes(b"damaged")  # only rank 1 reads it
+    done = launch(ranks, tmp_path, *line)
+    assert (done.returncode, done.stderr.count("damaged"), "Traceback" in done.stderr) == (2, ranks, False)
+    np.testing.assert_array_equal(np.load(tmp_path / "volume.npy"), volume)
