@@ -88,6 +88,6 @@ def measure(quick: bool) -> Iterator[Row]:
         1 if quick else 7,
     )
     check(min(psnr(x, truth) for x in race.answers.values()) >= goal - 0.01, "an image is below the goal")
-    detail = f"{ms(race['ours'])} for {steps} iterations against {ms(race['peer'])} for {needed[best]}; optimum {scores[weight]:.2f} dB"
+    detail = f"{ms(race['ours'])} for {steps} iterations against {ms(race['peer'])} for {needed[best]}"
     work = f"Deblurring {size}² to 0.3 dB below the TV optimum"
     yield Row(work, "times faster than PyProximal", race["peer"] / race["ours"], 3, None, detail, race.first_calls)

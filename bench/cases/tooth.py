@@ -27,7 +27,7 @@ def measure(quick: bool) -> Iterator[Row]:
         1 if quick else 5,
     )
     check(score(race.answers["ours"]) <= GOAL, "our error is above the goal")
-    detail = f"{ms(race['ours'])} against {ms(race['astra'])} for {sweeps} sweeps, which reach {score(race.answers['astra']):.4f}"
+    detail = f"{ms(race['ours'])} against {ms(race['astra'])} for {sweeps} sweeps"
     yield Row(
         f"Tooth, 31 views, to an error of {GOAL}",
         "times faster than ASTRA's SART",
