@@ -71,7 +71,7 @@ def draw_paths(path: str) -> None:
         for center in DISK_CENTERS:
             axes.add_patch(Circle(center, 1, fill=False, color="grey", linewidth=0.4))
     whole.set(aspect="equal", xlim=(-3.2, 2.1), ylim=(-1.6, 2.6), title="twelve disks")
-    close.set(xlim=(-0.04, 0.02), ylim=(-0.25, 0.25), title="the corridor, widened")
+    close.set(xlim=(-0.13, 0.1), ylim=(0.18, 0.55), title="close up")
     distances.set(xlabel="iteration", title="largest distance")
     distances.legend()
     figure.savefig(path, dpi=80)

@@ -43,10 +43,9 @@ def _result(problem: Problem, run: Run, code: Array, log: Array, convert: Callab
 def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int) -> Result:
     """One compiled loop to the end. The history has a fixed length, and is NaN past the last iteration."""
     backend = problem.backend
-    steps = -(-max_iter // method._stride)
     first = figures(problem, run)[None, :]
-    log = backend.full((max(1, min(steps, _TRACED_HISTORY)), 4), math.nan)
-    run, log = backend.jit(advance)(problem, method, run, log, steps)
+    log = backend.full((max(1, min(max_iter, _TRACED_HISTORY)), 4), math.nan)
+    run, log = backend.jit(advance)(problem, method, run, log, max_iter)
     return _result(problem, run, run.code, backend.xp.concat([first, log]), lambda value: value)
 
 

@@ -38,9 +38,9 @@ def begin(problem: Problem, method: Method, x: Array, tol: Array | None, rtol: A
 def _iterate(problem: Problem, method: Method, run: Run) -> Run:
     """One step. After the end it changes nothing but the method's memory, so a device may run ahead."""
     backend, xp = problem.backend, problem.backend.xp
-    left = run.limits.max_iter - run.iterations
-    state = method._step(problem, run.state, left)
-    iterations = run.iterations + xp.minimum(left, method._stride)
+    count = xp.minimum(run.limits.max_iter - run.iterations, method._batch(problem, run.iterations))
+    state = method._step(problem, run.state, count)
+    iterations = run.iterations + count
     code, watch = judge(problem, method, run.limits, run.watch, state, iterations)
     running, sound = run.code == RUNNING, xp.isfinite(state.at.s + state.at.dd + state.at.xx)
     after = backend.choose(

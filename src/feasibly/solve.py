@@ -55,7 +55,7 @@ def solve(
     rtol : float
         Sets without an exact projection must also be met to this share of their own size.
     max_iter : int, optional
-        By default 10,000 checks of the point.
+        10,000 by default; for `Randomized`, that many of its largest batches.
     weights : list, optional
         Positive. An entry for each family is either its total weight or an array with each member's.
         One entry for each member of all families also works. By default all members weigh the same.

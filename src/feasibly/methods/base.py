@@ -26,7 +26,7 @@ class Method(Node):
 
     #: Whether a step needs only passes, which is what lets it run across MPI ranks.
     _spreads = True
-    #: Iterations that one step counts for.
+    #: The most iterations that one step counts for.
     _stride = 1
     #: Steps in which s does not change before a run counts as stalled.
     _patience = 20
@@ -40,8 +40,12 @@ class Method(Node):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Any:
         return ()
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
-        """Take one step, of at most `left` iterations, and evaluate the new point."""
+    def _batch(self, problem: Problem, iterations: Array) -> Array | int:
+        """The iterations that the next step should count for."""
+        return 1
+
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
+        """Take one step, of `count` iterations, and evaluate the new point."""
         raise NotImplementedError
 
     def _jump(self, problem: Problem, state: State, x: Array) -> State:

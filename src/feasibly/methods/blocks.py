@@ -15,9 +15,9 @@ from feasibly.sets.problem import Pass, Problem
 class Blocks(Method):
     """Take `Parallel`'s step on each of `count` blocks in turn. An iteration visits every block once.
 
-    A block holds every `count`-th member of each family, or every `count`-th view of an `XRay`, and blocks
-    come in an order that keeps neighbours apart. Single sets with an exact projection, such as a `Box`, are
-    applied after each block. What cannot be split is a block by itself.
+    A block holds every `count`-th member of a family, view of an `XRay`, or run of rows of a large sparse
+    matrix, which is copied for it. Blocks come in an order that keeps neighbours apart. Single sets with an
+    exact projection, such as a `Box`, are applied after each block. What cannot be split is a block by itself.
 
     Parameters
     ----------
@@ -70,7 +70,7 @@ class Blocks(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Any:
         return () if self.long_step is None else self.long_step._window(problem.backend)
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend = problem.backend
         x, window, gained = state.x, state.memory, backend.zeros(())
         for block in self._blocks:

@@ -83,7 +83,7 @@ class CutMemory(Method):
         gaps = cuts.gaps - project_rows(backend, cuts.normals, (step,))[:, 0] - error
         return cuts._replace(gaps=gaps)
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp, x, at = problem.backend, problem.backend.xp, state.x, state.at
         own_error = xp.stack(problem.rounding(at))
         cuts = self._store(problem, state.memory, xp.argmax(state.memory.idle[:-1]), at.d, at.s, own_error)

@@ -73,7 +73,7 @@ class Nearest(Method):
         xp = problem.backend.xp
         return xp.maximum(state.at.distance, xp.maximum(state.memory.change, state.memory.error))
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp = problem.backend, problem.backend.xp
         anchor, pull, shifts, change, _, model = state.memory
         penalised = self._penalised(problem, anchor, pull, shifts)
@@ -86,7 +86,7 @@ class Nearest(Method):
             return xp.sqrt(inner.at.dd) > xp.maximum(0.1 * pull * change, noise)
 
         def improve(inner: State) -> Any:
-            return self._inner._step(penalised, inner, left)
+            return self._inner._step(penalised, inner, count)
 
         inner = backend.repeat(busy, improve, inner, _INNER_STEPS)
         point, solved = inner.x, ~busy(inner)

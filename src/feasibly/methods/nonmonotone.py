@@ -81,7 +81,7 @@ class NonMonotone(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Window:
         return self._window(problem.backend)
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         multiple, lost, window = self._stretch(problem.backend, state.memory, cut_squared(problem, state.at))
         x, gained = step_to_cut(problem, state.x, state.at, multiple, lost)
         return arrive(problem, state, x, gained=gained, memory=window)

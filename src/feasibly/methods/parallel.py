@@ -14,6 +14,6 @@ class Parallel(Method):
     array([1., 0.])
     """
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         x, gained = step_to_cut(problem, state.x, state.at)
         return arrive(problem, state, x, gained=gained)

@@ -66,7 +66,7 @@ class QuasiNewton(Method):
         last = backend.widen(backend.arange(self._depth + 1) == self._depth)
         return Model(pairs, last[:, None] * last[None, :], at.s * last, trust, backend.full((), 1.0))
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp, model = problem.backend, problem.backend.xp, state.memory
         on_steps, on_basis, products = apply_model(backend, model.pairs, model.normals)
         # The step is H times a sum of normals. The model's own step is H d, and d is the last normal.

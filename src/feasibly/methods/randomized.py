@@ -11,15 +11,15 @@ from feasibly.methods.base import Method, State, arrive
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
 
-# Among more sets than this, checking all after each projection would be nearly all of the work.
 _FEW = 64
 
 
 class Randomized(Method):
     """The paper's PP1RO, or PP1λRO with ``relaxation=1.5``. An iteration projects onto one random set.
 
-    All members are equally likely. With more than 64, as many are drawn as there are members, and applied
-    family by family, before the point is checked again.
+    All members are equally likely. Checking the point costs far more than a projection, so it is done after
+    batches, which are applied family by family. With up to 64 members a batch is 1% of the iterations so far,
+    from 1 to 64. With more, it is as many as there are members.
 
     Parameters
     ----------
@@ -46,18 +46,21 @@ class Randomized(Method):
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
         members = sum(family._size for family in given)
         key = problem.backend.full((), int(np.random.default_rng(self.seed).integers(MASK)), problem.backend.index)
-        return self._replace(seed=None, _key=key, _stride=members if members > _FEW else 1), problem
+        return self._replace(seed=None, _key=key, _stride=max(members, _FEW)), problem
 
     def _memory(self, problem: Problem, x: Array, at: Pass) -> tuple[Array, Array]:
         return self._key, problem.backend.zeros((), problem.backend.index)
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _batch(self, problem: Problem, iterations: Array) -> Array | int:
+        return self._stride if self._stride > _FEW else problem.backend.clip(iterations // 100, 1, _FEW)
+
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp = problem.backend, problem.backend.xp
         (key, drawn), turns = state.memory, backend.arange(self._stride)
         members = sum(family._size for family in problem.families)
-        x, order = state.x, xp.where(turns < left, draw(key, drawn + turns) % members, -1)
+        x, order = state.x, xp.where(turns < count, draw(key, drawn + turns) % members, -1)
         for family in problem.families:
             own = xp.where((order >= 0) & (order < family._size), order, -1)
             x, order = family._sweep(x, own, self.relaxation, False)[0], order - family._size
-        work = backend.widen(xp.minimum(left, self._stride)) / members
-        return arrive(problem, state, x, work=work, memory=(key, drawn + self._stride))
+        work = backend.widen(count) / members
+        return arrive(problem, state, x, work=work, memory=(key, drawn + count))

@@ -28,21 +28,21 @@ class StringAveraging(Method):
         self.strings = as_count("strings", strings)
         self.relaxation = as_between("relaxation", relaxation, 0, 2)
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend = problem.backend
-        count = min(self.strings, max(family._size for family in problem.families))
+        strings = min(self.strings, max(family._size for family in problem.families))
 
         def end_of(string: Array) -> Array:
             x = state.x
             for family in problem.families:
-                order = backend.arange(-(-family._size // count)) * count + (string if family._size > 1 else 0)
+                order = backend.arange(-(-family._size // strings)) * strings + (string if family._size > 1 else 0)
                 x, _ = family._sweep(x, backend.xp.where(order < family._size, order, -1), self.relaxation, False)
             return x
 
-        if count == 1:
+        if strings == 1:
             return arrive(problem, state, end_of(backend.zeros((), backend.index)), work=1)
-        total = backend.fori(count, lambda k, moves: moves + (end_of(k) - state.x), backend.xp.zeros_like(state.x))
-        return arrive(problem, state, state.x + total / count, work=1)
+        total = backend.fori(strings, lambda k, moves: moves + (end_of(k) - state.x), backend.xp.zeros_like(state.x))
+        return arrive(problem, state, state.x + total / strings, work=1)
 
 
 class Cyclic(StringAveraging):
@@ -72,7 +72,7 @@ class ART3Plus(Method):
 
     _spreads = False
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp = problem.backend, problem.backend.xp
 
         def pending(orders: tuple[Array, ...]) -> Array:

@@ -37,7 +37,7 @@ class Cimmino(Method):
             problem = problem._replace(weights=tuple(w for w, _ in pairs), total=total)
         return self._replace(_gains=backend.ratio(self.relaxation * xp.ones_like(divisor), divisor)), problem
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         return arrive(problem, state, state.x + problem.backend.times(self._gains, state.at.d))
 
 

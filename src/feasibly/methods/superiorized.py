@@ -70,7 +70,10 @@ class Superiorized(Method):
         length = backend.ratio(at.s, backend.xp.sqrt(at.dd)) if self.step is None else backend.full((), self.step)
         return self.method._memory(problem, x, at), length
 
-    def _step(self, problem: Problem, state: State, left: Array) -> State:
+    def _batch(self, problem: Problem, iterations: Array) -> Array | int:
+        return self.method._batch(problem, iterations)
+
+    def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp = problem.backend, problem.backend.xp
 
         def move(_: Array, position: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -85,7 +88,7 @@ class Superiorized(Method):
 
         memory, length = state.memory
         x, _, length = backend.fori(self.moves, move, (state.x, evaluate(backend, self.objective, state.x), length))
-        inner = self.method._step(problem, self.method._jump(problem, state._replace(memory=memory), x), left)
+        inner = self.method._step(problem, self.method._jump(problem, state._replace(memory=memory), x), count)
         # The moves break the argument from the length of the path.
         return inner._replace(travelled=state.travelled, memory=(inner.memory, length))
 

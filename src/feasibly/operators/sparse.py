@@ -105,7 +105,7 @@ def _cut(matrix: Any) -> tuple[_Segments, np.ndarray]:
     width = 2 ** int(np.clip(np.log2(max(lengths.mean(), 1)) - 2, 1, 6))
     counts = -(-lengths // width)
     firsts = np.concatenate([[0], np.cumsum(counts)])
-    pieces = 64 * (int(firsts[-1]) // 64 + 1)  # divisible among the devices of a mesh
+    pieces = 64 * (int(firsts[-1]) // 64 + 1)  # rounded up, so that similar matrices share a compiled solve
     index = np.uint16 if matrix.shape[1] <= 2**16 else np.int32
     places = np.arange(matrix.nnz) + np.repeat(firsts[:-1] * width - matrix.indptr[:-1], lengths)
     values, columns = np.zeros((pieces, width), matrix.dtype), np.zeros((pieces, width), index)
