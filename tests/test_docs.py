@@ -25,7 +25,9 @@ def test_python_examples(name, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("line", sorted({line for text in PAGES.values() for line in re.findall(r"^feasibly .*", text, re.M)}))
+@pytest.mark.parametrize(
+    "line", sorted({line for text in PAGES.values() for line in re.findall(r"^feasibly .*", text, re.M)})
+)
 def test_command_lines_parse(line):
     _, name, *arguments = shlex.split(line, comments=True)
     assert _commands.commands[name].make_context(name, arguments).args == []

@@ -256,3 +256,32 @@ def test_threads_work_after_a_fork_and_importing_loads_nothing_heavy():
             print(pool.map(total, [0])[0])
     """
     assert float(subprocess.check_output([sys.executable, "-c", script], timeout=120)) == 50 * 200 * 200
+
+
+def test_neither_a_far_start_nor_a_far_centre_loosens_the_default_tolerance(on):
+    far_start = fs.solve([s.Hyperplanes(on(A, "f"), on(B, "f"))], on([1e6] * 3, "f"))
+    np.testing.assert_allclose(on.get(far_start.x), [1, 2, 3], atol=1e-4)
+    far_centre = fs.solve([s.Balls([[0, 0], [1e9, 0]], [1, 1e9])], on([3, 0], "f"))
+    np.testing.assert_allclose(on.get(far_centre.x), [1, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("method", SOME, ids=repr)
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_an_answer_at_the_origin_is_reached(on, method, dtype):
+    result = fs.solve([s.Hyperplanes(on(A, dtype), 0)], on([1, 2, 3], dtype), method=method)
+    assert result.feasible
+    assert abs(on.get(result.x)).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", [None, m.Cyclic()], ids=repr)
+def test_complex_right_hand_sides_with_a_real_matrix_and_point(on, method):
+    np.testing.assert_allclose(
+        on.get(fs.solve([s.Hyperplanes(on(A), on(B + 0j))], on([0, 0, 0]), method=method).x), [1, 2, 3], atol=1e-7
+    )
+    assert not fs.solve([s.Hyperplanes(on(A), on(B + 1j))], on([0, 0, 0]), method=method).feasible
+
+
+def test_a_mask_has_two_values():
+    assert list(s.KnownValues([0, 255], 7).project([1, 1])) == [1, 7]
+    with pytest.raises(ValueError, match="mask is neither true nor false at index 1"):
+        s.KnownValues([0, 128, 255], 7)

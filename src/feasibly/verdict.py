@@ -42,13 +42,16 @@ def set_limits(problem: Problem, at: Pass, tol: Array | None, rtol: Array, max_i
         return Limits(tol, tol, rtol, max_iter, reach)
     # Following |x| keeps a far start from loosening the tolerance. The cap keeps a runaway x from doing so.
     coarsest = default_precision(backend, at.d.dtype) * (xp.sqrt(at.xx) + at.distance)
-    floor = 4 * backend.eps(at.d.dtype) * problem.magnitude
-    return Limits(xp.maximum(1e-3 * coarsest, floor), xp.maximum(coarsest, floor), rtol, max_iter, reach)
+    finest = xp.minimum(4 * backend.eps(at.d.dtype) * problem.magnitude, coarsest)  # the data's own rounding
+    return Limits(finest, coarsest, rtol, max_iter, reach)
 
 
 def tolerance(problem: Problem, limits: Limits, at: Pass) -> Array:
-    backend = problem.backend
-    return backend.clip(default_precision(backend, at.d.dtype) * backend.xp.sqrt(at.xx), limits.finest, limits.coarsest)
+    backend, xp, size = problem.backend, problem.backend.xp, problem.backend.xp.sqrt(at.xx)
+    # A point on its way to the origin never comes near relative to itself, so at some size it has arrived.
+    vanished = 1e-3 * limits.coarsest
+    wanted = xp.where(size <= vanished, vanished, default_precision(backend, at.d.dtype) * size)
+    return backend.clip(wanted, limits.finest, limits.coarsest)
 
 
 def _proves_empty(problem: Problem, limits: Limits, state: State) -> Array:

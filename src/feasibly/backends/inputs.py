@@ -28,7 +28,7 @@ def as_floats(name: str, value: Any, *, copy: bool = False) -> Array:
         backend = backend_of(value)
         xp = backend.xp
         if value.dtype in (xp.float32, xp.float64, xp.complex64, xp.complex128):
-            return xp.asarray(value * 1) if copy and not backend.compiles else value
+            return value * 1 if copy and not backend.compiles else value
         return xp.astype(value, xp.float32 if xp.isdtype(value.dtype, "real floating") else backend.wide)
     try:
         array = np.asarray(value)
@@ -65,8 +65,9 @@ def as_radius(name: str, value: Any, *, single: bool = True) -> Array:
 
 def as_mask(name: str, value: Any) -> Array:
     array = as_data(name, value, real=True)
-    require((array == 0) | (array == 1), f"{name} is neither true nor false")
-    return array == 1
+    if math.prod(array.shape):  # 0 and 255 will do, but shades between would be a guess
+        require((array == 0) | (array == backend_of(array).xp.max(array)), f"{name} is neither true nor false")
+    return array != 0
 
 
 def as_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ def deblur(
     limits : (float, float), optional
         The range of the result. By default that of uint8 or uint16, or from 0 up if the data allows it.
     colour : bool, optional
-        Whether the last axis is colour. By default it is if it has 3 or 4 entries.
+        Whether the last axis is colour. By default it is if it has 1, 3 or 4 entries.
     **options
         `sets`, further sets that the image must lie in; and `backend`, `callback`, `progress` and
         `checkpoint`, as for `feasibly.solve`.

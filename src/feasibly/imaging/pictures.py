@@ -15,7 +15,7 @@ class Layout:
 
     def __init__(self, image: Any, colour: bool | None, *, gaps: bool = False) -> None:
         pixels = measurements("image", image, gaps=gaps)
-        self.colour = pixels.ndim >= 3 and pixels.shape[-1] in (3, 4) if colour is None else colour
+        self.colour = pixels.ndim >= 3 and pixels.shape[-1] in (1, 3, 4) if colour is None else colour
         if not 2 <= pixels.ndim - self.colour <= 3:
             raise ValueError(f"image must have 2 or 3 axes besides colour, but has shape {pixels.shape}")
         self.shape = pixels.shape

@@ -125,6 +125,8 @@ class _Tightening:
         if not self.sketch:
             job.log_stage(misfit, after)
         contrast = float(norm(backend, image - backend.xp.mean(image)))
+        if self.gain:  # a flat image has no contrast, and is judged by the noise
+            contrast = max(contrast, plan.noise * math.sqrt(model.samples / self.gain))
         settled = not plan.drafting and float(norm(backend, image - x)) <= _SETTLED * contrast
         noise, caution = plan.noise, plan.caution
         if not (self.given or plan.drafting):

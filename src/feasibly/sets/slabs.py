@@ -59,7 +59,8 @@ class Slabs(Family):
         if self.A._complex and not backend.is_complex(dtype) and not self._equations:
             raise ValueError("A is complex but x is real: bound the real part of A, or use Hyperplanes or a Preimage")
         operator = self.A._bound(backend, dtype)
-        is_complex = self._equations and (self.A._complex or backend.is_complex(dtype))
+        complex_data = self.A._complex or backend_of(self.lower).is_complex(self.lower.dtype)
+        is_complex = self._equations and (complex_data or backend.is_complex(dtype))
         zeros = backend.zeros((self._size,), backend.complex_dtype(dtype) if is_complex else real)
         lower, upper = (move(backend, bound, dtype) + zeros for bound in (self.lower, self.upper))
         norms = xp.sqrt(derived(operator, real, rows=True))
