@@ -10,7 +10,7 @@ from feasibly.backends.mpi import Team
 from feasibly.backends.tree import map_arrays, walk
 from feasibly.loop import Run
 from feasibly.methods.base import Method
-from feasibly.result import BROKEN
+from feasibly.result import BROKEN, RUNNING
 from feasibly.sets.problem import Problem
 from feasibly.verdict import judge
 
@@ -38,7 +38,9 @@ class Checkpoint:
         return self.writes and self.archive.is_due()
 
     def save(self, run: Run, history: np.ndarray) -> None:
-        if self.writes and int(run.code) != BROKEN:
+        # A device that ran past the end has moved the method's memory on from the point.
+        ran_ahead = self.backend.stride > 1 and not self.backend.compiles and int(run.code) != RUNNING
+        if self.writes and int(run.code) != BROKEN and not ran_ahead:
             arrays = {path: self.backend.to_numpy(value) for path, value in walk(_saved(run), "run")}
             self.archive.save({**arrays, "history": history, "s": self.backend.to_numpy(run.state.at.s)})
 

@@ -124,7 +124,10 @@ class Driver:
             self.checkpoint.save(run, np.concatenate(rows))
 
     def _guarded(self, work: Callable[[], None]) -> None:
-        work() if self.team is None else self.team.attempt(work)
+        if self.team is None:
+            work()
+        else:
+            self.team.attempt(work)
 
     def run(self, run: Run) -> Result:
         backend, team = self.problem.backend, self.team

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from feasibly.archive import fingerprint
 from feasibly.backends.base import Backend
@@ -23,6 +23,20 @@ from feasibly.sets.base import RTOL, Family
 from feasibly.sets.problem import Problem, member_weights
 
 _STEPS = 10_000
+
+
+class _Task(NamedTuple):
+    """The arguments of a solve, checked."""
+
+    families: list[Family]
+    bound: list[Family]
+    weights: list[Array]
+    method: Method
+    backend: Backend
+    x: Array
+    tol: Array | None
+    rtol: Array
+    max_iter: int | None
 
 
 def solve(
@@ -78,7 +92,7 @@ def solve(
     """
     team = None if comm is None else Team(comm)
 
-    def check() -> Any:
+    def check() -> _Task:
         families, rule = as_families(sets, may_be_empty=team is not None), as_method(method)
         if team is not None and not rule._spreads:
             raise ValueError(f"{type(rule).__name__} cannot be spread over MPI ranks: leave method out, or comm")
@@ -87,38 +101,32 @@ def solve(
         where, x = _place(families, x0, backend)
         if where.is_tracing() and (callback or progress or checkpoint or team):
             raise ValueError("callback, progress, checkpoint and comm cannot be used inside jax.jit or jax.vmap")
-        limits = (
-            None if tol is None else move(where, as_radius("tol", tol), where.wide),
-            move(where, as_radius("rtol", rtol), where.wide),
-        )
-        most = None if max_iter is None else as_count("max_iter", max_iter, 0)
         with where.context():
-            bound = [_bind(k, family, where, x) for k, family in enumerate(families)]
-            return families, bound, member_weights(where, families, weights), rule, where, x, limits, most
+            return _Task(
+                families,
+                [_bind(k, family, where, x) for k, family in enumerate(families)],
+                member_weights(where, families, weights),
+                rule,
+                where,
+                x,
+                tol=None if tol is None else move(where, as_radius("tol", tol), where.wide),
+                rtol=move(where, as_radius("rtol", rtol), where.wide),
+                max_iter=None if max_iter is None else as_count("max_iter", max_iter, 0),
+            )
 
-    checked = check() if team is None else team.attempt(check)
-    if team is not None:
-        _agree(
-            team,
-            checked and (fingerprint(checked[5], checked[6], checked[7]), repr(checked[3]), bool(checkpoint)),
-            checked and checked[0],
-        )
-    families, bound, shares, rule, where, x, limits, most = checked
-
-    store = None
+    task = check() if team is None else _agreed(team, team.attempt(check), checkpoint is not None)
+    where, store = task.backend, None
     if checkpoint is not None:
-        kinds = [type(part).__name__ for part in (*families, rule)]
-        digest = fingerprint(kinds, families, x, rule, None if weights is None else shares)
+        kinds = [type(part).__name__ for part in (*task.families, task.method)]
+        digest = fingerprint(kinds, task.families, task.x, task.method, None if weights is None else task.weights)
         store = Checkpoint(checkpoint, digest if team is None else fingerprint(team.share(digest)), where, team)
     with where.context():
-        rule, problem = rule._prepare(Problem(where, x, bound, shares, team), families, x)
-        most = min(
-            _STEPS * rule._stride if most is None else most,
-            2**31 - 1 if where.index == where.xp.int32 else 2**62,
-        )
-        run = (where.jit(begin) if team is None else begin)(
-            problem, rule, x, limits[0], limits[1], where.full((), most, where.index)
-        )
+        problem = Problem(where, task.x, task.bound, task.weights, team)
+        rule, problem = task.method._prepare(problem, task.families, task.x)
+        most = _STEPS * rule._stride if task.max_iter is None else task.max_iter
+        most = min(most, 2**31 - 1 if where.index == where.xp.int32 else 2**62)
+        start = where.jit(begin) if team is None else begin
+        run = start(problem, rule, task.x, task.tol, task.rtol, where.full((), most, where.index))
         if where.is_traced(run.code):
             return drive_traced(problem, rule, run, most)
         _check_range(where, run)
@@ -180,14 +188,16 @@ def _bind(index: int, family: Family, backend: Backend, x: Array) -> Family:
         raise ValueError(f"sets[{index}] ({type(family).__name__}): {error}") from None
 
 
-def _agree(team: Team, settings: Any, families: Any) -> None:
+def _agreed(team: Team, task: _Task | None, saving: bool) -> _Task:
     """Raise any rank's failure on all, and insist that all solve the same problem."""
-    reports = team.share((settings, bool(families)))
-    if not any(has_sets for _, has_sets in reports):
+    settings = task and (fingerprint(task.x, task.tol, task.rtol, task.max_iter), repr(task.method), saving)
+    reports = team.share((settings, bool(task and task.families)))
+    if task is None or not any(has_sets for _, has_sets in reports):
         raise ValueError("sets is empty on every rank: give at least one set")
     for rank, (theirs, _) in enumerate(reports):
         if theirs != reports[0][0]:
             raise ValueError(f"rank {rank} has another x0, method, tolerance, max_iter or checkpoint than rank 0")
+    return task
 
 
 def _check_range(backend: Backend, run: Run) -> None:
@@ -198,12 +208,9 @@ def _check_range(backend: Backend, run: Run) -> None:
             "the distances at x0 are NaN or overflow: check any function or operator of your own, and scale "
             "the data down or use float64"
         )
-    scale = max(
-        float(backend.xp.max(backend.xp.abs(x))),
-        float(at.distance),
-        float(backend.xp.max(backend.xp.abs(at.d))),
-    )
-    if 0 < scale < (1e-13 if backend.is_single(x.dtype) else 1e-130) and not (
-        float(at.distance) > 0 and int(run.code) == 0
-    ):
+    least = 1e-13 if backend.is_single(x.dtype) else 1e-130
+    if max(float(at.distance), math.sqrt(float(at.xx)), float(run.limits.coarsest)) >= least:
+        return
+    scale = max(float(at.distance), *(float(backend.xp.max(backend.xp.abs(array))) for array in (x, at.d)))
+    if scale > 0:
         raise ValueError(f"the problem's scale, {scale:.3g}, is too small for {x.dtype}: scale the data up")

@@ -9,6 +9,7 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.backends.inputs import as_between, as_count, as_data, as_shape
 from feasibly.backends.selector import Neutral, attach, to_host
 from feasibly.backends.tree import Array, Shape
+from feasibly.backends.vectors import dot
 from feasibly.operators.base import Operator
 from feasibly.operators.rays import Rays, smear_rays, trace_rays
 from feasibly.operators.slabs import Bounds
@@ -118,6 +119,11 @@ class XRay(Operator):
         # A ray that misses the image by less than the rounding of its position is a zero row too.
         graze = 4 * backend.eps(real) * max(self.input_shape)
         return backend.widen(backend.xp.where(squares > graze**2, squares, 0.0))
+
+    def _norm_squared(self, real: Any) -> Array:
+        """From a flat image, which is near the leading singular vector."""
+        sums = self._forward(self._backend.full(self.input_shape, 1.0, real))
+        return dot(self._backend, sums, sums) / self.shape[1]
 
     def _entrywise(self, power: int, real: Any) -> Operator | None:
         return self if power else None

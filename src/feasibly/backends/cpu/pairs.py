@@ -18,6 +18,7 @@ from feasibly.backends.tree import Array
 
 _GROUP = 4  # pairs a vector; rows are padded to whole groups
 _MOST_PADDING = 1.25
+_AHEAD = 768
 # Vectors get a gap after each run of entries. Without it, the pixels down a column of an image whose width is
 # a power of two compete for a few lines of the cache, which doubles the time of a pass.
 _RUN, _GAP = 256, 16
@@ -93,6 +94,16 @@ class _Code:
     def entries(self, pair: Any, lanes: int) -> Any:
         return self.load(self._at(self.values, self.builder.add(pair, pair), lanes))
 
+    def prefetch(self, pair: Any) -> None:
+        """Ask for the pairs a row or two ahead. The processor's own prefetching stops at each page."""
+        pointer, flag, later = ir.IntType(8).as_pointer(), ir.IntType(32), self.builder.add(pair, pair.type(_AHEAD))
+        function = self.builder.module.declare_intrinsic(
+            "llvm.prefetch", [pointer], ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        )
+        for data, index in ((self.values, self.builder.add(later, later)), (self.columns, later)):
+            address = self.builder.bitcast(self.builder.gep(data, [index]), pointer)
+            self.builder.call(function, [address, flag(0), flag(2), flag(1)])
+
     def target(self, pair: Any, ahead: int) -> Any:
         column = self.builder.load(self.builder.gep(self.columns, [self.builder.add(pair, pair.type(ahead))]))
         return self._at(self.vector, self.builder.zext(column, pair.type), 2)
@@ -109,6 +120,7 @@ def gather_pairs(typing: Any, values: Any, columns: Any, x: Any, first: Any, las
         code = _Code(context, builder, signature, args)
         sums = cgutils.alloca_once_value(builder, ir.Constant(ir.VectorType(code.real, 2 * _GROUP), None))
         with cgutils.for_range_slice(builder, args[3], args[4], args[3].type(_GROUP)) as (pair, _):
+            code.prefetch(pair)
             a, b, c, d = (code.load(code.target(pair, ahead)) for ahead in range(_GROUP))
             seen = code.lanes(code.lanes(a, b, range(4)), code.lanes(c, d, range(4)), range(8))
             builder.store(builder.fadd(builder.load(sums), builder.fmul(seen, code.entries(pair, 8))), sums)

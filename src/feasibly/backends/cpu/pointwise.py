@@ -39,7 +39,7 @@ def _slab_update(first: int, last: int, values: Array, slabs: Any, weights: Arra
 
 
 def slab_update(values: Array, slabs: Any, weights: Array) -> Any:
-    if values.dtype.kind == "c":
+    if "c" in (values.dtype.kind, slabs.lower.dtype.kind):
         return NotImplemented
     out = np.empty_like(values)
     args = np.ascontiguousarray(values), tuple(slabs), weights.reshape(-1), out
