@@ -15,6 +15,7 @@ from feasibly.selfcheck import TOLERANCES, compare_kernels
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
+export = pytest.importorskip("jax.export").export
 
 
 def test_every_kernel_and_layout_matches_its_formula():
@@ -79,7 +80,7 @@ def test_the_solve_lowers_for_cuda_without_callbacks_or_large_constants():
 
     leaves, form = jax.tree.flatten(imaging_sets(48, 0))
     flat = jax.jit(lambda leaves, x: run(jax.tree.unflatten(form, leaves), x))
-    text = jax.export.export(flat, platforms=["cuda"])(leaves, jnp.zeros((48, 48), "f")).mlir_module()
+    text = export(flat, platforms=["cuda"])(leaves, jnp.zeros((48, 48), "f")).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback|outfeed|stablehlo\.send", text)
     assert max(len(line) for line in text.splitlines() if "stablehlo.constant" in line) < 2000

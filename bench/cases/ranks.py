@@ -49,7 +49,7 @@ def measure(quick: bool) -> Iterator[Row]:
     command = [sys.executable, "-m", __name__, *(("32", "12") if quick else ("256", "180"))]
     runs = [
         [json.loads(subprocess.check_output([launcher, "-n", n, *command], env=env)) for n in "12"]
-        for _ in range(1 if quick else 3)
+        for _ in range(1 if quick else 7)
     ]
     (one, whole), (two, half) = np.median(runs, axis=0)
     work = "Sparse CT to 1e-3 on two MPI ranks"

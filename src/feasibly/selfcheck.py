@@ -59,8 +59,8 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "slopes", lambda backend, x: slope_lengths(backend, x, (0, 1))
 
     def memory(backend: Backend, x: Array) -> Any:
-        rows, slot = move(backend, np.array(matrix), x.dtype), backend.full((), 2, backend.index)
-        rows, products = vectors.record_pair(backend, rows, slot, x, x * x, 2 * x, x + 1)
+        rows, turn = move(backend, np.array(matrix), x.dtype), backend.full((), 11, backend.index)
+        rows, products = vectors.record_pair(backend, rows, turn, x, x * x, 2 * x, x + 1)
         mixed = vectors.combine(backend, x, products[0, 0], x * x, products[:, 1], rows)
         return mixed, vectors.project_rows(backend, rows, (x,)), vectors.add_up(backend, (x + 1, x * x), x)
 

@@ -37,12 +37,14 @@ def project_rows(backend: Backend, rows: Array, vectors: tuple[Array, ...]) -> A
 
 @tuned
 def record_pair(
-    backend: Backend, rows: Array, slot: Array, x: Array, trial: Array, d: Array, trial_d: Array
+    backend: Backend, rows: Array, turn: Array, x: Array, trial: Array, d: Array, trial_d: Array
 ) -> tuple[Array, Array]:
     """Store t = trial - x in the first half of the rows and y = d - trial_d in the second.
 
+    `turn` counts the pairs stored before; they fill rows of zeros in order, and then replace the oldest.
     Returns the rows and their inner products with t, y, d and trial_d.
     """
+    slot = turn % (rows.shape[0] // 2)
     t, y = backend.flat(trial - x), backend.flat(d - trial_d)
     rows = backend.set_row(backend.set_row(rows, slot, t), slot + rows.shape[0] // 2, y)
     return rows, project_rows(backend, rows, (t, y, d, trial_d))

@@ -63,7 +63,7 @@ def store_pair(
     """
     xp, count = backend.xp, pairs.born.shape[0]
     slot = xp.argmin(pairs.born)
-    rows, products = record_pair(backend, pairs.rows, slot, x, trial, at.d, trial_at.d)
+    rows, products = record_pair(backend, pairs.rows, xp.min(pairs.born), x, trial, at.d, trial_at.d)
     steps, falls = products[:count, :], products[count:, :]
     new, column = backend.arange(count) == slot, backend.arange(count + 1) == slot
 

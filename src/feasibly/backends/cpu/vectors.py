@@ -100,17 +100,21 @@ def project_rows(rows: Array, vectors: tuple[Array, ...]) -> Array:
 
 @kernel
 def _record(
-    first: int, last: int, rows: Array, slot: int, x: Array, trial: Array, d: Array, new_d: Array, sums: Array
+    first: int, last: int, rows: Array, turn: int, x: Array, trial: Array, d: Array, new_d: Array, sums: Array
 ) -> None:
+    pairs = rows.shape[0] // 2
+    slot = turn % pairs
     for tile in range(first * _GROUP, min(last * _GROUP, -(-x.size // TILE))):
         start, stop = tile * TILE, (tile + 1) * TILE
-        t, y = rows[slot][start:stop], rows[slot + rows.shape[0] // 2][start:stop]
+        t, y = rows[slot][start:stop], rows[slot + pairs][start:stop]
         before, after, old, new = x[start:stop], trial[start:stop], d[start:stop], new_d[start:stop]
         for i in range(t.size):
             t[i] = after[i] - before[i]
         for i in range(t.size):
             y[i] = old[i] - new[i]
         for r in range(rows.shape[0]):
+            if r % pairs > turn:  # still zeros
+                continue
             row = rows[r][start:stop]
             with_t = with_y = with_old = with_new = rows.dtype.type(0)
             for i in range(row.size):
@@ -125,8 +129,8 @@ def _record(
             out[3] += with_new
 
 
-def record_pair(rows: Array, slot: Array, *vectors: Array) -> tuple[Array, Array]:
+def record_pair(rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Array]:
     basis = real_rows(rows)
     sums = np.zeros((-(-tiles(basis.shape[1]) // _GROUP), basis.shape[0], 4))
-    spread(_record, len(sums), parts_for(basis.size // 2), basis, int(slot), *map(reals, vectors), sums)
+    spread(_record, len(sums), parts_for(basis.size // 2), basis, int(turn), *map(reals, vectors), sums)
     return rows, sums.sum(axis=0)
