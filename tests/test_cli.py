@@ -152,7 +152,10 @@ def test_ctrl_c_leaves_an_earlier_output_intact(tmp_path):
     program = "import signal, feasibly.cli as cli; signal.signal(signal.SIGINT, signal.default_int_handler); cli.main()"
     command = [sys.executable, "-c", program, "deblur", "in.npy", "--psf", "disk:9", "-o", "out.npy"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as process:
-        process.stderr.read(10)  # the progress bar has appeared
+        shown = b""
+        while b"misfit" not in shown:  # the progress bar says that the solve is under way
+            shown += process.stderr.read(10)
+            assert process.poll() is None, shown
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.stderr.read()
     assert process.returncode == 130
