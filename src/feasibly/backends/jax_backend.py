@@ -70,7 +70,7 @@ def _convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
     psf = operator.psf
     if psf.size > _MOST_TAPS:
         return NotImplemented
-    origins = [width - 1 if operator.boundary == "valid" else width // 2 for width in psf.shape]
+    origins = operator._origins
     before = [origin if adjoint else width - 1 - origin for origin, width in zip(origins, psf.shape, strict=True)]
     lead = x.ndim - psf.ndim
     margins = [

@@ -58,12 +58,13 @@ class Convolution(Operator):
         self.output_shape = batch + valid if boundary == "valid" else self.input_shape
         needed = [size + width - 1 if boundary == "zero" else size for size, width in pairs]
         self._sizes = space if boundary == "periodic" else tuple(next_fast_len(n, real=True) for n in needed)
+        # The PSF's entry that lies over an output's own index. The valid output is made to begin at index 0, so
+        # that the FFT's own padding serves its adjoint.
+        self._origins = tuple(width - 1 if boundary == "valid" else width // 2 for width in widths)
 
     def _bind(self, backend: Backend, real: Any) -> Operator:
         padded = move(backend, self.psf, real)
-        for axis, (size, width) in enumerate(zip(self._sizes, self.psf.shape, strict=True)):
-            # The valid output is made to begin at index 0, so that the FFT's own padding serves its adjoint.
-            origin = width - 1 if self.boundary == "valid" else width // 2
+        for axis, (size, width, origin) in enumerate(zip(self._sizes, self.psf.shape, self._origins, strict=True)):
             padded = backend.xp.roll(backend.pad(padded, axis, 0, size - width), -origin, axis=axis)
         return attach(backend, self, real, _spectrum=backend.fft.rfftn(padded))
 

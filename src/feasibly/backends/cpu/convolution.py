@@ -85,7 +85,7 @@ def _direct(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
     plan = operator._remember(("taps", adjoint), lambda: _plan(psf if adjoint else psf[::-1, ::-1]))
     if plan is None:
         return None
-    origins = [width - 1 if operator.boundary == "valid" else width // 2 for width in psf.shape]
+    origins = (0, *operator._origins)[-2:]
     corner = [-origin if adjoint else origin + 1 - width for origin, width in zip(origins, psf.shape, strict=True)]
     planes, out = np.ascontiguousarray(x).reshape(-1, *x.shape[-2:]), np.empty(shape, x.dtype)
     args = planes, (*corner, *psf.shape), operator.boundary == "periodic", *plan, out.reshape(-1, *shape[-2:])

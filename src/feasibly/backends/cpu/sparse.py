@@ -107,14 +107,17 @@ class CompressedRows:
         rows, self.size = matrix.shape
         values = matrix.data.astype(np.result_type(dtype, 1j) if matrix.dtype.kind == "c" else dtype, copy=False)
         columns, starts = matrix.indices, matrix.indptr.astype(np.int64)
-        # Each thread scatters into an x of its own, which must not cost more than its rows do.
-        self.work = min(values.size, 200_000 * (values.size // self.size))
+        self.entries = values.size
         self.squares = np.empty(rows)
         spread(_squares, rows, parts_for(values.size), values, starts, self.squares)
         pairs = pair_up((values, columns, starts), self.size)
         self.paired = pairs is not None
         narrow = np.uint16 if self.size <= 2**16 else np.int32
         self.matrix = pairs or (values, columns.astype(narrow, copy=False).view(f"u{narrow().itemsize}"), starts)
+
+    def _scattering_parts(self) -> int:
+        # Each thread scatters into an x of its own, which must not cost more than its rows do.
+        return max(1, min(parts_for(self.entries), self.entries // self.size))
 
     def _inward(self, x: Array) -> Array:
         return with_gaps(x) if self.paired else np.ascontiguousarray(x)
@@ -135,7 +138,7 @@ class CompressedRows:
 
     def _adjoint_times(self, y: Array) -> Array:
         size = self._inward(np.empty(self.size, bool)).size
-        first, *others = spread(_transposed, y.size, parts_for(self.work), self.matrix, y.conj(), size)
+        first, *others = spread(_transposed, y.size, self._scattering_parts(), self.matrix, y.conj(), size)
         return self._outward(sum(others, first)).conj()
 
     def forward(self, x: Array) -> Array:
@@ -149,7 +152,7 @@ class CompressedRows:
 
     def slabs(self, x: Array, slabs: Any, weights: Array) -> Any:
         args = self.matrix, self._inward(x), tuple(slabs), weights.reshape(-1)
-        d, s, distance = gather_shares(spread(_slabs, self.squares.size, parts_for(self.work), *args))
+        d, s, distance = gather_shares(spread(_slabs, self.squares.size, self._scattering_parts(), *args))
         return self._outward(d), s, distance
 
     def sweep(self, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Any:
