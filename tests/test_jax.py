@@ -43,6 +43,24 @@ def test_vmap_over_starts_and_data():
     assert all(disk_distances(x).max() <= 1.1e-5 for x in results.x[:7])
 
 
+def test_a_batch_of_small_problems_returns_little():
+    def run(b):
+        return fs.solve([fs.sets.Halfspaces(jnp.array([[1.0, 2, 3], [-1, 0, 1]]), b)], jnp.ones(3))
+
+    results = jax.vmap(run)(jnp.asarray(np.random.default_rng(0).normal(size=(1000, 2))))
+    assert results.feasible.all()
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(results)) < 5e6
+
+
+@pytest.mark.parametrize("kind", ["BCOO", "BCSR"])
+def test_sparse_matrices_of_jax_work_or_say_what_to_do(kind):
+    form = getattr(pytest.importorskip("jax.experimental.sparse"), kind)
+    A = form.fromdense(jnp.array([[2.0, 0, 1], [0, 3, 0], [0, 0, 5]]), nse=6)  # with two entries of padding
+    np.testing.assert_allclose(fs.solve([fs.sets.Hyperplanes(A, [5, 6, 15])], jnp.zeros(3)).x, [1, 2, 3], atol=1e-4)
+    with pytest.raises(TypeError, match=r"build the set outside jax\.jit"):
+        jax.jit(lambda A: fs.solve([fs.sets.Hyperplanes(A, 1)], jnp.zeros(3)).x)(A)
+
+
 def test_nan_that_tracing_hides_from_the_checks_is_never_feasible():
     assert not jax.jit(lambda b: fs.solve([fs.sets.Halfspaces([[1.0]], b)], [0], max_iter=5).feasible)(
         jnp.array([jnp.nan])

@@ -1,5 +1,7 @@
 """Projections against CVXPY and the variational inequality; sets known by their cuts; nearest points."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -27,6 +29,7 @@ EXACT = {
     "sparse affine": ((6,), lambda put: s.Affine(scipy.sparse.coo_array(A), 1), lambda z: [A @ z == 1]),
     "cone": ((6,), lambda put: s.SecondOrderCone(), lambda z: [cp.norm(z[:-1]) <= z[-1]]),
     "psd": ((4, 4), lambda put: s.PositiveSemidefinite(), lambda z: [z == z.T, z >> 0]),
+    "floor": ((4, 4), lambda put: s.PositiveSemidefinite(floor=0.5), lambda z: [z == z.T, z >> 0.5 * np.eye(4)]),
     "nuclear": ((4, 4), lambda put: s.NuclearBall(2, center=put(M)), lambda z: [cp.normNuc(z - M) <= 2]),
     "known": ((6,), lambda put: s.KnownValues(MASK.tolist(), put(V)), lambda z: [z[:2] == V[:2]]),
     "fourier": (
@@ -203,3 +206,37 @@ def test_project_with_curved_and_inexact_sets(everywhere, name):
 def test_a_family_has_no_single_projection():
     with pytest.raises(ValueError, match=r"feasibly\.project"):
         s.Halfspaces(A, 0).project(V)
+
+
+def test_none_leaves_a_side_or_an_entry_open(everywhere):
+    x = everywhere([-5, 5, 5])
+    assert everywhere.get(s.Box([None, 0, 0], [0, None, 1]).project(x)).tolist() == [-5, 5, 1]
+    assert everywhere.get(s.Slabs([[1, 0, 0]], -1, None).project(x)).tolist() == [-1, 5, 5]
+    assert s.Slabs([[1, 0, 0], [0, 1, 0]], None, [-1, None]).contains(x)
+
+
+@pytest.mark.parametrize("share", [0, 0.2, 0.5, 1])
+def test_dose_volume_finds_the_best_choice_of_entries_to_spare(everywhere, share):
+    mask = np.arange(7) != 2
+    for x in (np.full(7, 3.0), 3 * np.random.default_rng(8).normal(size=7)):
+        gaps = (np.clip(x, -1, 2) - x)[mask]
+        least = min(
+            np.linalg.norm(np.delete(gaps, c)) for c in map(list, itertools.combinations(range(6), int(6 * share)))
+        )
+        limit = s.DoseVolume(-1, 2, share=share, mask=mask.tolist())
+        p = everywhere.get(limit.project(everywhere(x)))
+        assert np.linalg.norm(p - x) == pytest.approx(least)
+        assert np.sum(mask & ((p < -1) | (p > 2))) <= 6 * share
+        assert limit.contains(everywhere(p))
+        assert limit.contains(everywhere(x)) == (least == 0)
+
+
+def test_a_share_is_not_rounded_down_by_its_binary_form():
+    assert (s.DoseVolume(None, 0, share=0.29).project(np.ones(100)) > 0).sum() == 29
+
+
+@pytest.mark.parametrize("kind", [s.PositiveSemidefinite, s.SecondOrderCone, s.ConvexSet, fs.methods.Parallel])
+def test_unknown_arguments_are_errors(kind):
+    for call in (lambda: kind(0.5), lambda: kind(min_eig=0.5)):
+        with pytest.raises(TypeError, match="argument"):
+            call()

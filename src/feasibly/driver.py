@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.tree import Array
+from feasibly.backends.tree import Array, map_arrays
 from feasibly.checkpoint import Checkpoint
 from feasibly.loop import Run, advance, figures
 from feasibly.methods.base import Method
@@ -23,7 +23,12 @@ Callback = Callable[[Progress], Any]
 # A compiled chunk grows until it takes about this long, so that Ctrl-C is still heard.
 _CHUNK_SECONDS = 0.5
 _LONGEST_CHUNK = 4096
-_TRACED_HISTORY = 10_000
+# Rows of a traced history, without and with a max_iter. Under jax.vmap every problem gets as many.
+_USUAL_ROWS, _MOST_ROWS = 128, 10_000
+_NO_GRADIENT = (
+    "jax.grad cannot pass through feasibly's solve or project, whose loop has no fixed length. Apply the sets' own "
+    ".project a fixed number of times, which is differentiable, or wrap the result in jax.lax.stop_gradient"
+)
 
 
 def _result(problem: Problem, run: Run, code: Array, log: Array, convert: Callable[[Array], Array]) -> Result:
@@ -40,12 +45,13 @@ def _result(problem: Problem, run: Run, code: Array, log: Array, convert: Callab
     return Result(run.state.x, code, {name: convert(value) for name, value in numbers.items()}, history)
 
 
-def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int) -> Result:
+def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int, rows: int | None) -> Result:
     """One compiled loop to the end. The history has a fixed length, and is NaN past the last iteration."""
     backend = problem.backend
     first = figures(problem, run)[None, :]
-    log = backend.full((max(1, min(max_iter, _TRACED_HISTORY)), 4), math.nan)
+    log = backend.full((_USUAL_ROWS if rows is None else max(1, min(rows, _MOST_ROWS)), 4), math.nan)
     run, log = backend.jit(advance)(problem, method, run, log, max_iter)
+    run, log = map_arrays(lambda array: backend.without_gradient(array, _NO_GRADIENT), (run, log))
     return _result(problem, run, run.code, backend.xp.concat([first, log]), lambda value: value)
 
 

@@ -127,8 +127,8 @@ def solve(
         most = min(most, 2**31 - 1 if where.index == where.xp.int32 else 2**62)
         start = where.jit(begin) if team is None else begin
         run = start(problem, rule, task.x, task.tol, task.rtol, where.full((), most, where.index))
-        if where.is_traced(run.code):
-            return drive_traced(problem, rule, run, most)
+        if where.is_traced(run.code) or where.is_traced(run.state.at.s):
+            return drive_traced(problem, rule, run, most, task.max_iter)
         _check_range(where, run)
         return Driver(problem, rule, callback, progress, store).run(run)
 

@@ -137,6 +137,10 @@ class Backend:
         zero = bottom == 0
         return self.xp.where(zero, 0.0, top / self.xp.where(zero, 1.0, bottom))
 
+    def root(self, squares: Array) -> Array:
+        """The square root, with a finite derivative at 0 where the library takes derivatives."""
+        return self.xp.sqrt(squares)
+
     def clip(self, array: Array, lower: Array, upper: Array) -> Array:
         # array-api-compat's clip uses boolean indexing, which waits for a GPU.
         return self.xp.minimum(self.xp.maximum(array, lower), upper)
@@ -228,6 +232,26 @@ class Backend:
                 break
             state = body(state)
         return state
+
+    # Derivatives, where the library takes them
+
+    def constant(self, array: Array) -> Array:
+        """The array, with a derivative of 0."""
+        return array
+
+    def with_derivative_of(self, value: Array, twin: Callable[[], Array]) -> Array:
+        """The value, with the derivative of a twin that equals it but for rounding."""
+        return value
+
+    def with_tangent(self, function: Formula, tangent: Callable[[Any, Any], Array]) -> Formula:
+        """A function of arrays whose derivative is `tangent(arguments, their changes)`."""
+        return function
+
+    def without_gradient(self, array: Array, advice: str) -> Array:
+        """The array. Asking for a gradient through it raises a TypeError with the advice."""
+        return array
+
+    # Compiled code
 
     def jit(self, function: Formula) -> Formula:
         """Compile a module-level function of trees, where the library compiles."""

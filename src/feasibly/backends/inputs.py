@@ -55,10 +55,15 @@ def as_data(name: str, value: Any, *, real: bool = False, infinite: bool = False
     return array
 
 
-def as_radius(name: str, value: Any, *, single: bool = True) -> Array:
-    array = as_data(name, value, real=True, infinite=not single)
-    if single and array.ndim:
+def as_number(name: str, value: Any) -> Array:
+    array = as_data(name, value, real=True)
+    if array.ndim:
         raise ValueError(f"{name} must be one number, not an array of shape {tuple(array.shape)}")
+    return array
+
+
+def as_radius(name: str, value: Any, *, single: bool = True) -> Array:
+    array = as_number(name, value) if single else as_data(name, value, real=True, infinite=True)
     require(array >= 0, f"{name} is negative")
     return array
 
@@ -70,9 +75,18 @@ def as_mask(name: str, value: Any) -> Array:
     return array != 0
 
 
+def _opened(bound: Any, infinity: float) -> Any:
+    """The bound with infinity for None, which may stand for all of it or for single entries."""
+    if isinstance(bound, np.ndarray) and bound.dtype == object:
+        bound = bound.tolist()
+    if isinstance(bound, list | tuple):
+        return [_opened(item, infinity) for item in bound]
+    return infinity if bound is None else bound
+
+
 def as_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:
-    low = as_data("lower", lower, real=True, infinite=True)
-    high = as_data("upper", upper, real=True, infinite=True)
+    low = as_data("lower", _opened(lower, -math.inf), real=True, infinite=True)
+    high = as_data("upper", _opened(upper, math.inf), real=True, infinite=True)
     require(low < math.inf, "lower is +inf")
     require(high > -math.inf, "upper is -inf")
     try:

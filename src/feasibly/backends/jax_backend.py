@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from feasibly.backends.base import Backend, Formula
 from feasibly.backends.tree import Array, Node, Shape, holds_arrays
@@ -51,18 +53,43 @@ def register_nodes(needed: type = Node) -> None:
 _jit = functools.cache(jax.jit)
 
 
+def _refuse(cotangent: Any, array: Any, *, advice: str) -> list[Any]:
+    if type(cotangent) is ad.Zero:
+        return [None]
+    raise TypeError(advice)
+
+
+# The identity, which objects only when it is transposed. `custom_vjp` would also rule out forward derivatives.
+_one_way = Primitive("one_way")
+_one_way.def_impl(lambda array, advice: array)
+_one_way.def_abstract_eval(lambda array, advice: array)
+mlir.register_lowering(_one_way, lambda context, array, advice: [array])
+batching.defvectorized(_one_way)
+ad.deflinear2(_one_way, _refuse)
+
+
 def _shrinkage(values: Array, total: Array) -> Array:
     """Michelot's iteration: a few sums, where XLA's sort is slow."""
 
-    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        level = state[1]
+    def improved(level: Array, values: Array, total: Array) -> Array:
         above = values > level
         count = jnp.sum(above, dtype=values.dtype)
-        return level, level + (jnp.sum(jnp.where(above, values - level, 0)) - total) / jnp.maximum(count, 1)
+        return level + (jnp.sum(jnp.where(above, values - level, 0)) - total) / jnp.maximum(count, 1)
 
-    total = total.astype(values.dtype)
+    given = values, total.astype(values.dtype)
+    values, total = jax.lax.stop_gradient(given)
     start = jnp.maximum(jnp.mean(values) - total / values.size, jnp.max(values) - total)
-    return jax.lax.while_loop(lambda state: state[1] > state[0], improve, improve((start, start)))[0]
+    level = jax.lax.while_loop(
+        lambda levels: levels[1] > levels[0],
+        lambda levels: (levels[1], improved(levels[1], values, total)),
+        (start, improved(start, values, total)),
+    )[0]
+    # The loop has no gradient, but one more step from its end has the right one.
+    return _with_derivative_of(level, improved(level, *given))
+
+
+def _with_derivative_of(value: Array, twin: Array) -> Array:
+    return jax.lax.stop_gradient(value) + (twin - jax.lax.stop_gradient(twin))
 
 
 def _convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
@@ -130,6 +157,24 @@ class JaxBackend(Backend):
         with jax.default_matmul_precision("highest"), super().context():
             yield
 
+    def root(self, squares: Array) -> Array:
+        zero = squares == 0
+        return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+    def constant(self, array: Array) -> Array:
+        return jax.lax.stop_gradient(array)
+
+    def with_derivative_of(self, value: Array, twin: Callable[[], Array]) -> Array:
+        return _with_derivative_of(value, twin())
+
+    def with_tangent(self, function: Formula, tangent: Callable[[Any, Any], Array]) -> Formula:
+        ruled = jax.custom_jvp(function)
+        ruled.defjvp(lambda arguments, changes: (ruled(*arguments), tangent(arguments, changes)))
+        return ruled
+
+    def without_gradient(self, array: Array, advice: str) -> Array:
+        return _one_way.bind(array, advice=advice)
+
     def row(self, array: Array, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(array, index, keepdims=False)
 
@@ -166,3 +211,21 @@ def placement(array: Array) -> str | None:
     if isinstance(array, jax.core.Tracer) or not array.committed:
         return None
     return ", ".join(sorted(map(str, array.devices())))
+
+
+def as_scipy(matrix: Any) -> Any:
+    """A BCOO or BCSR matrix as SciPy's."""
+    import scipy.sparse
+
+    if isinstance(matrix.data, jax.core.Tracer) or isinstance(matrix.indices, jax.core.Tracer):
+        raise TypeError(
+            f"A is a traced {type(matrix).__name__} matrix: build the set outside jax.jit, jax.vmap and jax.grad and "
+            "pass the set in, or use A.todense()"
+        )
+    if matrix.ndim != 2 or matrix.n_batch or matrix.n_dense:
+        raise ValueError("A must be a matrix without batch or dense dimensions: use A.update_layout, or A.todense()")
+    data, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
+    if hasattr(matrix, "indptr"):
+        indices = np.column_stack([np.searchsorted(matrix.indptr, np.arange(data.size), "right") - 1, indices])
+    stored = (indices < matrix.shape).all(axis=1)  # JAX pads with entries that are out of range
+    return scipy.sparse.coo_array((data[stored], tuple(indices[stored].T)), shape=matrix.shape)

@@ -21,6 +21,9 @@ class Node:
             register_nodes(cls)
         return super().__new__(cls)
 
+    def __init__(self) -> None:
+        """Without it, `__new__` would let a subclass that has no arguments swallow any."""
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__:
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")

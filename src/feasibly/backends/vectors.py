@@ -11,7 +11,7 @@ def dot(backend: Backend, a: Array, b: Array) -> Array:
 
 
 def norm(backend: Backend, a: Array) -> Array:
-    return backend.xp.sqrt(dot(backend, a, a))
+    return backend.root(dot(backend, a, a))
 
 
 @tuned

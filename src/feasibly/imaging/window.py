@@ -33,6 +33,7 @@ class Windowed(Family):
     def __init__(self, family: Family, window: Window) -> None:
         self.family, self.window = family, window
         self._size, self._exact, self._sharp = family._size, family._exact, family._sharp
+        self._convex = family._convex
 
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         seen = tuple(self.window.show(backend, backend.xp.broadcast_to(backend.zeros(()), shape)).shape)

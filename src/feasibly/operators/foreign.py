@@ -19,6 +19,10 @@ def as_operator(A: Any) -> Operator:
         return A
     if hasattr(A, "tocsr") and hasattr(A, "nnz"):
         return Sparse(A)
+    if type(A).__module__.startswith("jax.experimental.sparse") and hasattr(A, "n_batch"):
+        from feasibly.backends.jax_backend import as_scipy
+
+        return Sparse(as_scipy(A))
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
         return Foreign(A)
     return Dense(A)

@@ -14,6 +14,12 @@ class Bounds(NamedTuple):
     inverse_norms: Array  # 0 for a zero row
 
 
+def onto_interval(backend: Backend, values: Array, lower: Array, upper: Array) -> Array:
+    """The values clipped. Between equal bounds their derivative is 0, also where they lie on the bounds."""
+    clipped = backend.clip(values, lower, upper)
+    return backend.with_derivative_of(clipped, lambda: backend.xp.where(lower == upper, (lower + upper) / 2, clipped))
+
+
 def slab_gaps(backend: Backend, values: Array, lower: Array, upper: Array) -> Array:
     """How far each value must move to lie within its bounds."""
     if backend.is_complex(lower.dtype):

@@ -6,13 +6,15 @@ from feasibly.sets.balls import Balls
 from feasibly.sets.box import Box
 from feasibly.sets.cone import SecondOrderCone
 from feasibly.sets.convex import ConvexSet, Projection
+from feasibly.sets.dose import DoseVolume
 from feasibly.sets.known import KnownFourier, KnownValues
 from feasibly.sets.l1 import L1Ball, L21Ball
 from feasibly.sets.level import LevelSet
+from feasibly.sets.nuclear import NuclearBall
 from feasibly.sets.preimage import Preimage
+from feasibly.sets.semidefinite import PositiveSemidefinite
 from feasibly.sets.simplex import Simplex
 from feasibly.sets.slabs import Halfspaces, Hyperplanes, Slabs
-from feasibly.sets.spectral import NuclearBall, PositiveSemidefinite
 from feasibly.sets.variation import TotalVariationBall
 
 __all__ = [
@@ -21,6 +23,7 @@ __all__ = [
     "Balls",
     "Box",
     "ConvexSet",
+    "DoseVolume",
     "Halfspaces",
     "Hyperplanes",
     "KnownFourier",

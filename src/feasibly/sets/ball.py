@@ -80,4 +80,5 @@ class Ball(NormBall):
 
 def nearest_in_ball(backend: Backend, x: Array, center: Array, radius: Array) -> Array:
     length, radius = norm(backend, x - center), backend.widen(radius)
-    return backend.xp.where(length <= radius, x, center + backend.times(backend.ratio(radius, length), x - center))
+    inside = (length <= radius) & (radius > 0)
+    return backend.xp.where(inside, x, center + backend.times(backend.ratio(radius, length), x - center))

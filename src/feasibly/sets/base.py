@@ -29,7 +29,7 @@ class Share(NamedTuple):
 
 
 class Family(Node):
-    """One or more closed convex sets.
+    """One or more closed sets, which are convex unless they say otherwise.
 
     `_bind` gives a copy that is checked against x and has its arrays on x's backend. The other private
     methods are for that copy, except `_block`.
@@ -39,6 +39,8 @@ class Family(Node):
     _size = 1
     #: Whether distances are exact. If not, a member is known only by its cuts.
     _exact = True
+    #: If not, it has no valid cuts, and takes no part in a proof.
+    _convex = True
     #: Whether a displacement's direction is accurate however short it is. That of P x - x is not.
     _sharp = False
 
@@ -49,7 +51,8 @@ class Family(Node):
         family, point = self._at(x)
         with family._backend.context():
             # The first result carries the rounding error of x, which may be far larger than itself.
-            return family._nearest(family._nearest(point))
+            first = family._nearest(point)
+            return family._backend.with_derivative_of(family._nearest(first), lambda: first)
 
     def contains(self, x: Any, *, tol: float | None = None) -> bool:
         """Whether x is within `tol` of every member. Left out, `tol` allows for rounding alone."""

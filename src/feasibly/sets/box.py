@@ -7,6 +7,7 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.backends.inputs import as_bounds, check_fits
 from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import dot
+from feasibly.operators.slabs import onto_interval
 from feasibly.sets.base import Family, Share, require_real
 from feasibly.sets.convex import ConvexSet
 
@@ -24,7 +25,7 @@ class Box(ConvexSet):
     Parameters
     ----------
     lower, upper : float or array
-        They broadcast to x, and may be infinite.
+        They broadcast to x. None or infinity leaves a side open.
 
     Examples
     --------
@@ -44,7 +45,7 @@ class Box(ConvexSet):
         return super()._bind(backend, shape, dtype)
 
     def nearest(self, x: Array, xp: Any) -> Array:
-        return self._backend.clip(x, self.lower, self.upper)
+        return onto_interval(self._backend, x, self.lower, self.upper)
 
     def _share(self, x: Array, weights: Array) -> Share:
         return self._weighed(*box_share(self._backend, x, self.lower, self.upper, weights), weights)

@@ -27,5 +27,5 @@ class SecondOrderCone(ConvexSet):
     def nearest(self, x: Array, xp: Any) -> Array:
         backend = self._backend
         length, height = backend.cast(norm(backend, x[:-1]), x.dtype), x[-1:]
-        level = xp.maximum((length + height) / 2, 0.0)
+        level = xp.where(length + height <= 0, 0.0, (length + height) / 2)
         return xp.where(length <= height, x, xp.concat([backend.ratio(level, length) * x[:-1], level]))

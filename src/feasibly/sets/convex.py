@@ -12,7 +12,7 @@ class ConvexSet(Family):
     """The base class for a set of your own: define `nearest`.
 
     Attributes can be set once. Those that are arrays move to the backend and precision of the solve; the
-    others must be hashable for JAX.
+    others must be hashable for JAX. For a set that is not convex, use `Projection`.
 
     Examples
     --------
@@ -60,12 +60,15 @@ class _Translated(ConvexSet):
 
 
 class Projection(ConvexSet):
-    """The closed convex set onto which a function of yours projects.
+    """The closed set onto which a function of yours projects.
 
     Parameters
     ----------
     function : callable
         Takes an array of the solve's backend and returns the nearest point of the set.
+    convex : bool
+        Pass False if the set is not convex. It then takes no part in any proof of emptiness, and no method
+        is sure to find a point of it.
 
     Examples
     --------
@@ -73,10 +76,11 @@ class Projection(ConvexSet):
     False
     """
 
-    def __init__(self, function: Callable[[Array], Array]) -> None:
+    def __init__(self, function: Callable[[Array], Array], *, convex: bool = True) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, not {type(function).__name__}")
         self.function = function
+        self._convex = bool(convex)
 
     def nearest(self, x: Array, xp: Any) -> Array:
         # On a copy: a function that works in place would otherwise make every point look like a member.

@@ -18,10 +18,9 @@ def shrinkage(backend: Backend, values: Array, total: Array) -> Array:
     return backend.cast(xp.max((xp.cumulative_sum(descending) - backend.widen(total)) / counts), values.dtype)
 
 
-def shrunk(backend: Backend, lengths: Array, radius: Array) -> Array:
-    """The nearest non-negative lengths that add up to at most `radius`."""
-    xp = backend.xp
-    return xp.maximum(lengths - xp.maximum(shrinkage(backend, lengths, radius), 0.0), 0.0)
+def above(backend: Backend, values: Array, level: Array) -> Array:
+    """The part of each value above the level. At the level its derivative is 0, where a maximum's would be a half."""
+    return backend.xp.where(values <= level, 0.0, values - level)
 
 
 class L1Ball(NormBall):
@@ -42,8 +41,9 @@ class L1Ball(NormBall):
     def nearest(self, x: Array, xp: Any) -> Array:
         offset = x - self.center
         lengths = self._lengths(offset)
-        kept = shrunk(self._backend, lengths, self.radius)
-        return xp.where(kept == lengths, x, self.center + offset * self._backend.ratio(kept, lengths))
+        level = shrinkage(self._backend, lengths, self.radius)
+        shrunk = offset * self._backend.ratio(above(self._backend, lengths, xp.maximum(level, 0.0)), lengths)
+        return xp.where((level <= 0) & (self.radius > 0), x, self.center + shrunk)
 
 
 class L21Ball(L1Ball):
@@ -64,5 +64,5 @@ class L21Ball(L1Ball):
         return super()._bind(backend, shape, dtype)._replace(axis=as_axes(self.axis, len(shape)))
 
     def _lengths(self, offset: Array) -> Array:
-        xp = self._backend.xp
-        return xp.sqrt(xp.sum(self._backend.squares(offset), axis=self.axis, keepdims=True))
+        backend = self._backend
+        return backend.root(backend.xp.sum(backend.squares(offset), axis=self.axis, keepdims=True))

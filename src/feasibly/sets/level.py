@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from feasibly.backends.inputs import as_data
+from feasibly.backends.inputs import as_number
 from feasibly.backends.selector import move
 from feasibly.backends.tree import Array, is_array
 from feasibly.backends.vectors import dot
@@ -55,9 +55,7 @@ class LevelSet(Family):
         if not (callable(function) and callable(gradient)):
             raise TypeError("function and gradient must both be callable")
         self.function, self.gradient = function, gradient
-        self.level = as_data("level", level, real=True)
-        if self.level.ndim:
-            raise ValueError(f"level must be one number, not an array of shape {tuple(self.level.shape)}")
+        self.level = as_number("level", level)
 
     def _share(self, x: Array, weights: Array) -> Share:
         backend, xp = self._backend, self._backend.xp

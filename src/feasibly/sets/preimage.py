@@ -46,6 +46,7 @@ class Preimage(Family):
             raise TypeError(f"target must be a set from feasibly.sets, not {type(target).__name__}")
         self.A = as_operator(A)
         self.target = target
+        self._convex = target._convex
 
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         self.A._check_input(shape)

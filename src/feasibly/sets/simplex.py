@@ -7,7 +7,7 @@ from feasibly.backends.inputs import as_radius
 from feasibly.backends.tree import Array, Shape
 from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet
-from feasibly.sets.l1 import shrinkage
+from feasibly.sets.l1 import above, shrinkage
 
 
 class Simplex(ConvexSet):
@@ -27,7 +27,7 @@ class Simplex(ConvexSet):
         return super()._bind(backend, shape, dtype)
 
     def nearest(self, x: Array, xp: Any) -> Array:
-        return xp.maximum(x - shrinkage(self._backend, x, self.total), 0.0)
+        return above(self._backend, x, shrinkage(self._backend, x, self.total))
 
     def _radius(self, shape: Shape) -> Array:
         return self._backend.widen(self.total)

@@ -10,7 +10,7 @@ from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import dot
 from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator
-from feasibly.operators.slabs import Bounds, slab_gaps
+from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps
 from feasibly.sets.base import Family, Share, sweep_members
 
 
@@ -22,7 +22,7 @@ class Slabs(Family):
     A : array, sparse matrix, operator or LinearOperator
         A matrix is not copied: do not change it while the family is in use.
     lower, upper : float or array
-        One for all rows or one each. They may be infinite or equal.
+        One for all rows or one each. They may be equal. None or infinity leaves a side open.
 
     Examples
     --------
@@ -81,6 +81,12 @@ class Slabs(Family):
         slabs = type(self.A)._slabs if self._is_real(x) else Operator._slabs
         d, s, distance = slabs(self.A, backend.flat(x), self._bounds, weights)
         return Share(backend.xp.reshape(backend.cast(d, x.dtype), x.shape), s, distance * self.A._norm_error())
+
+    def _nearest(self, x: Array) -> Array:
+        backend, (lower, upper, inverse) = self._backend, self._bounds
+        values = backend.cast(self.A._flat_forward(x), lower.dtype)
+        gaps = (lower if self._equations else onto_interval(backend, values, lower, upper)) - values
+        return x + backend.xp.reshape(backend.cast(self.A._flat_adjoint(gaps * inverse * inverse), x.dtype), x.shape)
 
     def _block(self, index: int, count: int) -> tuple[Family | None, Any] | None:
         if index >= self._size:
