@@ -45,12 +45,12 @@ def test_a_run_may_go_on_with_more_iterations_and_on_another_backend(tmp_path, e
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-@pytest.mark.parametrize("moment", ["np.savez", "os.fsync", "os.replace", "feasibly.loop.judge"])
+@pytest.mark.parametrize("moment", ["np.savez", "os.fsync", "os.replace", "feasibly.engine.loop.judge"])
 def test_a_run_killed_even_while_saving_resumes_to_the_same_answer(tmp_path, moment):
     script = f"""if True:
-        import os, signal, numpy as np, feasibly, feasibly.archive
+        import os, signal, numpy as np, feasibly, feasibly.engine.archive
         from test_checkpoints import corridor
-        feasibly.archive.Archive.is_due = lambda self: True
+        feasibly.engine.archive.Archive.is_due = lambda self: True
         original, calls = {moment}, []
         def dying(*args, **kwargs):
             calls.append(0)

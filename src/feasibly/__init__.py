@@ -2,11 +2,13 @@
 
 from feasibly import imaging, methods, operators, sets
 from feasibly.backends.base import BackendError
+from feasibly.certificate import Certificate
 from feasibly.result import History, Progress, Result, Status
 from feasibly.solve import project, solve
 
 __all__ = [
     "BackendError",
+    "Certificate",
     "History",
     "Progress",
     "Result",

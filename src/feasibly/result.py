@@ -7,6 +7,7 @@ import numpy as np
 
 from feasibly.backends.selector import backend_of
 from feasibly.backends.tree import Array, Node, is_array
+from feasibly.certificate import Certificate
 
 
 class Status(enum.StrEnum):
@@ -26,7 +27,7 @@ _STATUSES = (*Status, Status.STALLED)
 
 _MESSAGES = (
     "Feasible after {iterations} iterations: {gap}.",
-    "Infeasible: the sets have no common point; {gap}. Loosen the families with the largest result.distances.",
+    "Infeasible: there is no common point of {conflict}; {gap}. Loosen one of those; result.certificate is the proof.",
     "Stalled after {iterations} iterations: {gap}. The sets may not meet, or tol may be finer than x's dtype "
     "can resolve: loosen the families with the largest result.distances, raise tol, or use float64.",
     "Ran out of iterations at {iterations}: {gap}. Raise max_iter or tol, or go on from result.x.",
@@ -82,12 +83,20 @@ class Result(Node):
     excesses : array
         For each family without an exact projection, its violation as a share of its size. Otherwise 0.
     tol : float
-        The tolerance that `x` was held to.
+        The one given. By default each member has its own, and this is the distance at which `x` would just
+        pass if all its violations grew or shrank together.
+    certificate : Certificate or None
+        For "infeasible", the proof and the members that conflict. A traced or batched result always has one,
+        which means something only where the status is "infeasible".
     history : History
     """
 
-    def __init__(self, x: Array, code: Array, figures: dict[str, Array], history: History) -> None:
-        self.x, self.history = x, history
+    _certificate: Certificate | None = None
+
+    def __init__(
+        self, x: Array, code: Array, figures: dict[str, Array], history: History, certificate: Certificate | None
+    ) -> None:
+        self.x, self.history, self._certificate = x, history, certificate
         self.distances, self.excesses = figures["distances"], figures["excesses"]
         # Arrays, so that to JAX they are values and not part of the result's type.
         self._code = code
@@ -114,6 +123,11 @@ class Result(Node):
         return self._number(3)
 
     @property
+    def certificate(self) -> Certificate | None:
+        unknown = self._code.ndim or backend_of(self._code).is_traced(self._code)
+        return self._certificate if unknown or self._code == INFEASIBLE else None
+
+    @property
     def feasible(self) -> Any:
         """Whether `x` was checked against every set and met them. It can be read inside ``jax.jit``."""
         met = self._code == FEASIBLE
@@ -136,7 +150,7 @@ class Result(Node):
         excess = float(np.max(self.excesses, initial=0))
         if excess > 0 and self.distance <= self.tol:
             gap += f", and a set is exceeded by {excess:.3g} of its size"
-        return _MESSAGES[int(self._code)].format(iterations=self.iterations, gap=gap)
+        return _MESSAGES[int(self._code)].format(iterations=self.iterations, gap=gap, conflict=self.certificate)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.message}>"

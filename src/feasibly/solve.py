@@ -6,21 +6,24 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from feasibly.archive import fingerprint
 from feasibly.backends.base import Backend
 from feasibly.backends.inputs import as_count, as_floats, as_radius, require
 from feasibly.backends.mpi import Team
 from feasibly.backends.selector import Neutral, arrays_in, backend_of, move, select_backend
 from feasibly.backends.tree import Array
-from feasibly.checkpoint import Checkpoint
-from feasibly.driver import Callback, Driver, drive_traced
-from feasibly.loop import Run, begin
+from feasibly.engine.archive import fingerprint
+from feasibly.engine.checkpoint import Checkpoint
+from feasibly.engine.driver import Callback, Driver, drive_traced
+from feasibly.engine.loop import begin
+from feasibly.engine.prover import HostProver
+from feasibly.engine.verdict import Run
 from feasibly.methods.base import Method
 from feasibly.methods.nearest import Nearest
 from feasibly.methods.superiorized import as_method
 from feasibly.result import Result
-from feasibly.sets.base import RTOL, Family
+from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem, member_weights
+from feasibly.sets.tolerance import RTOL
 
 _STEPS = 10_000
 
@@ -64,8 +67,8 @@ def solve(
     method : method from `feasibly.methods`, optional
         `QuasiNewton` by default.
     tol : float, optional
-        The largest distance allowed to a set, in x's units. By default it is ``1e-9 * |x|``, or
-        ``4e-6 * |x|`` in single precision, and never more than that share of ``|x0|`` plus x0's distance.
+        The largest distance allowed to a set, in x's units. By default each member is held to a tolerance in
+        its own terms, near the rounding of the entries that it touches.
     rtol : float
         Sets without an exact projection must also be met to this share of their own size.
     max_iter : int, optional
@@ -125,12 +128,13 @@ def solve(
         rule, problem = task.method._prepare(problem, task.families, task.x)
         most = _STEPS * rule._stride if task.max_iter is None else task.max_iter
         most = min(most, 2**31 - 1 if where.index == where.xp.int32 else 2**62)
-        start = where.jit(begin) if team is None else begin
-        run = start(problem, rule, task.x, task.tol, task.rtol, where.full((), most, where.index))
+        run = problem.compiled(begin)(problem, rule, task.x, task.tol, task.rtol, where.full((), most, where.index))
         if where.is_traced(run.code) or where.is_traced(run.state.at.s):
-            return drive_traced(problem, rule, run, most, task.max_iter)
+            return drive_traced(problem, rule, run, task.max_iter)
         _check_range(where, run)
-        return Driver(problem, rule, callback, progress, store).run(run)
+        return Driver(problem, rule, HostProver(problem, rule, task.families, task.x), callback, progress, store).run(
+            run
+        )
 
 
 def project(sets: Family | Iterable[Family], x: Any, **options: Any) -> Result:
@@ -209,7 +213,7 @@ def _check_range(backend: Backend, run: Run) -> None:
             "the data down or use float64"
         )
     least = 1e-13 if backend.is_single(x.dtype) else 1e-130
-    if max(float(at.distance), math.sqrt(float(at.xx)), float(run.limits.coarsest)) >= least:
+    if max(float(at.distance), math.sqrt(float(at.xx))) >= least:
         return
     scale = max(float(at.distance), *(float(backend.xp.max(backend.xp.abs(array))) for array in (x, at.d)))
     if scale > 0:

@@ -233,6 +233,16 @@ class Backend:
             state = body(state)
         return state
 
+    def when(self, condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
+        """The state, changed if the condition holds. Unlike `choose` it asks the device, and skips the work."""
+        return change(state) if condition else state
+
+    def whilst(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
+        """Apply `body` while `busy`. Unlike `repeat` it asks the device each time."""
+        while busy(state):
+            state = body(state)
+        return state
+
     # Derivatives, where the library takes them
 
     def constant(self, array: Array) -> Array:

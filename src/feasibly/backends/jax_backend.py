@@ -92,10 +92,14 @@ def _with_derivative_of(value: Array, twin: Array) -> Array:
     return jax.lax.stop_gradient(value) + (twin - jax.lax.stop_gradient(twin))
 
 
+def _sums_directly(operator: Any) -> bool:
+    return operator.psf.size <= _MOST_TAPS
+
+
 def _convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
     """A small PSF as a sum of shifted copies, which XLA fuses into one loop."""
     psf = operator.psf
-    if psf.size > _MOST_TAPS:
+    if not _sums_directly(operator):
         return NotImplemented
     origins = operator._origins
     before = [origin if adjoint else width - 1 - origin for origin, width in zip(origins, psf.shape, strict=True)]
@@ -199,11 +203,19 @@ class JaxBackend(Backend):
             (0, state),
         )[1]
 
+    def when(self, condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
+        if self.is_traced(condition):
+            return jax.lax.cond(condition, change, lambda same: same, state)
+        return super().when(condition, change, state)
+
+    def whilst(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
+        return jax.lax.while_loop(busy, body, state) if self.is_tracing() else super().whilst(busy, body, state)
+
     def jit(self, function: Formula) -> Formula:
         return _jit(function)
 
     def kernel(self, name: str) -> Callable[..., Any] | None:
-        return {"shrinkage": _jit(_shrinkage), "convolve": _convolve}.get(name)
+        return {"shrinkage": _jit(_shrinkage), "convolve": _convolve, "sums_directly": _sums_directly}.get(name)
 
 
 def placement(array: Array) -> str | None:

@@ -81,6 +81,16 @@ class Team:
         self.comm.Allreduce(own, total)
         return backend.asarray(total.reshape(array.shape))
 
+    def furthest(self, backend: Backend, array: Array, origin: Array) -> Array:
+        """Entry by entry, the ranks' largest value if any is above the origin's, and else their smallest."""
+        from mpi4py import MPI
+
+        own = np.ascontiguousarray(backend.to_numpy(array))
+        most, least = np.empty_like(own), np.empty_like(own)
+        self.comm.Allreduce(own, most, MPI.MAX)
+        self.comm.Allreduce(own, least, MPI.MIN)
+        return backend.asarray(np.where(most > backend.to_numpy(origin), most, least).reshape(array.shape))
+
 
 def launched_team() -> Team | None:
     """The world's ranks, if a launcher started several."""

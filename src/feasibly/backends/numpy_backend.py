@@ -19,7 +19,7 @@ _KERNEL_MODULES = {
     "balls": ("balls_share", "balls_sweep"),
     "xray": ("trace_rays", "smear_rays", "ray_sweep"),
     "variation": ("shrinkage", "slope_lengths", "variation_share"),
-    "convolution": ("convolve",),
+    "convolution": ("convolve", "sums_directly"),
 }
 _MODULE_OF = {name: module for module, names in _KERNEL_MODULES.items() for name in names}
 

@@ -14,6 +14,12 @@ def norm(backend: Backend, a: Array) -> Array:
     return backend.root(dot(backend, a, a))
 
 
+def safe_norm(backend: Backend, a: Array) -> Array:
+    """The norm of an array whose squares may vanish or overflow."""
+    largest = backend.xp.max(backend.xp.abs(a))
+    return backend.widen(largest) * norm(backend, a / backend.xp.where(largest > 0, largest, 1.0))
+
+
 @tuned
 def add_up(backend: Backend, parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
     """The sum of the parts, its squared norm, and that of x. The first part may be overwritten."""

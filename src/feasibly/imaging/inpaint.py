@@ -13,7 +13,7 @@ from feasibly.imaging.pictures import Layout
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.tighten import meet
 from feasibly.imaging.window import Window
-from feasibly.methods import LeastSquares
+from feasibly.methods.quasi_newton import Compromise
 from feasibly.operators import Gradient, Mask
 from feasibly.sets import Ball, Box, KnownValues, Preimage, TotalVariationBall
 from feasibly.sets.base import Family
@@ -114,5 +114,5 @@ def _fill(
     curvature, scale = slope.H @ slope, 4 * len(axes)
     smooth = [Preimage(A @ inside, Ball(0, center=-(A @ fixed))) for A in (curvature, slope)]
     weights = [1.0, tension / scale, *(float(family._size) for family in sets)]
-    method = LeastSquares(depth=3)
+    method = Compromise(depth=3)
     return job.solve([*smooth, *sets], x, sketch=coarse, method=method, weights=weights, tol=0, max_iter=_STEPS).x

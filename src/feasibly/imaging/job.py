@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.archive import Archive, fingerprint
 from feasibly.backends.inputs import as_floats, require
 from feasibly.backends.selector import Neutral, arrays_in, move, select_backend, to_host
 from feasibly.backends.tree import Array, is_array
-from feasibly.driver import Callback
+from feasibly.engine.archive import Archive, fingerprint
+from feasibly.engine.driver import Callback
 from feasibly.imaging.files.limits import MAX_SAMPLES
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.window import Window, Windowed

@@ -16,7 +16,7 @@ from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import norm
 from feasibly.imaging.job import Job
 from feasibly.imaging.recovery import Recovery
-from feasibly.methods import LeastSquares
+from feasibly.methods.quasi_newton import Compromise
 from feasibly.operators.base import Operator, derived
 from feasibly.sets import Ball, Box, Preimage, TotalVariationBall
 from feasibly.sets.variation import slope_lengths
@@ -24,7 +24,7 @@ from feasibly.sets.variation import slope_lengths
 _STAGE_STEPS = 10
 _MOST_STAGES = 60
 _SETTLED = 3e-3  # the change in a stage, as a share of the image's contrast, that ends the run
-_METHOD = LeastSquares(depth=3)
+_METHOD = Compromise(depth=3)
 
 
 class Model(NamedTuple):

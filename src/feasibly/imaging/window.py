@@ -6,6 +6,7 @@ from feasibly.backends.base import Backend
 from feasibly.backends.selector import attach
 from feasibly.backends.tree import Array, Shape
 from feasibly.sets.base import Family, Share
+from feasibly.sets.cuts import Cut
 
 
 class Window(NamedTuple):
@@ -33,7 +34,7 @@ class Windowed(Family):
     def __init__(self, family: Family, window: Window) -> None:
         self.family, self.window = family, window
         self._size, self._exact, self._sharp = family._size, family._exact, family._sharp
-        self._convex = family._convex
+        self._convex, self._opaque = family._convex, family._opaque
 
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         seen = tuple(self.window.show(backend, backend.xp.broadcast_to(backend.zeros(()), shape)).shape)
@@ -42,6 +43,16 @@ class Windowed(Family):
     def _share(self, x: Array, weights: Array) -> Share:
         share = self.family._share(self.window.show(self._backend, x) * 1, weights)
         return share._replace(d=self.window.embed(self._backend, share.d) * 1)
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        return self.family._breach(*(self.window.show(self._backend, array) * 1 for array in (x, blur)))
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        backend, window = self._backend, self.window
+        image, blur = window.show(backend, x) * 1, window.show(backend, blur) * 1
+        cut = self.family._cut(image, weights, stretch, blur)
+        entrywise = window.embed(backend, cut.tilt.entrywise + 0 * blur)
+        return cut._replace(normal=window.embed(backend, cut.normal), tilt=cut.tilt._replace(entrywise=entrywise))
 
     def _magnitude(self) -> Array:
         return self.family._magnitude()

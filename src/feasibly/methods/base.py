@@ -32,6 +32,12 @@ class Method(Node):
     _patience = 20
     #: For a method that minimises s: the relative fall in s that counts as progress after a proof of emptiness.
     _settle: float | None = None
+    #: Whether slow progress is a reason to look for a proof of emptiness. For most methods it is usual.
+    _seeks_proof = False
+    #: Whether the result needs no verdict on emptiness, as for a compromise that is asked for on purpose.
+    _expects_conflict = False
+    #: Whether the unknowns may be given other units.
+    _rescales = False
 
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple["Method", Problem]:
         """Fit the method and the problem to each other. `given` are the families before binding."""
@@ -52,9 +58,9 @@ class Method(Node):
         """Go on from a point that the method did not choose."""
         return arrive(problem, state, x)
 
-    def _shortfall(self, problem: Problem, state: State) -> Array:
-        """What must fall below the tolerance: at least the largest distance."""
-        return state.at.distance
+    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array | bool:
+        """Whether a feasible point may end the run. `last` says that no step will follow."""
+        return True
 
 
 def arrive(problem: Problem, state: State, x: Array, *, work: Any = 0, gained: Any = 0, memory: Any = None) -> State:

@@ -23,14 +23,15 @@ class Pairs(NamedTuple):
 
 def no_pairs(backend: Backend, count: int, x: Array, at: Pass) -> Pairs:
     last = backend.widen(backend.arange(count + 1) == count)
+    # The first step is PAR's, unless d nearly vanishes and makes that wild.
+    first = backend.xp.minimum(backend.ratio(at.s, at.dd), 1e3 * backend.ratio(at.gap, backend.xp.sqrt(at.dd)))
     return Pairs(
         rows=backend.zeros((2 * count, backend.flat(x).shape[0]), x.dtype),
         cross=backend.zeros((count, count + 1)),
         gram=at.dd * last[:, None] * last[None, :],
         born=backend.arange(count),
         usable=backend.zeros((count,), backend.xp.bool),
-        # The first step is PAR's, unless d nearly vanishes and makes that wild.
-        scale=backend.xp.minimum(backend.ratio(at.s, at.dd), 1e3 * backend.ratio(at.distance, backend.xp.sqrt(at.dd))),
+        scale=backend.xp.where(at.dd > 0, first, 1.0),
     )
 
 

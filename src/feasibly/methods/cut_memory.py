@@ -125,9 +125,3 @@ class CutMemory(Method):
 
     def _jump(self, problem: Problem, state: State, x: Array) -> State:
         return arrive(problem, state, x, memory=self._shifted(problem, state.memory, x - state.x))
-
-
-class Haugazeau(CutMemory):
-    """Project the start, not the current point, onto the cuts: the limit is the nearest feasible point."""
-
-    _anchored = True

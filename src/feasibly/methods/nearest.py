@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 from feasibly.backends.base import Backend
 from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot
+from feasibly.backends.vectors import dot, norm
 from feasibly.methods.base import Method, State, arrive
-from feasibly.methods.cut_memory import Haugazeau
+from feasibly.methods.cut_memory import CutMemory
 from feasibly.methods.quasi_newton import LeastSquares, Model
 from feasibly.sets.base import Family, Share
 from feasibly.sets.problem import Pass, Problem
+from feasibly.sets.tolerance import size_share
 
 _INNER_STEPS = 50
 
@@ -37,13 +38,40 @@ class Corrections(NamedTuple):
     model: Model
 
 
+def _involved(backend: Backend, x: Array, anchor: Array, d: Array) -> Array:
+    """The norm of the entries that the sets have moved or pull on. The others, however large, are exact."""
+    xp = backend.xp
+    return norm(backend, xp.where((x != anchor) | (d != 0), x, xp.zeros_like(x)))
+
+
+def _nearness(problem: Problem, state: State, anchor: Array) -> Array:
+    """The default tolerance on being the nearest: a share of the way or of the point, plus the rounding of both."""
+    backend, dtype = problem.backend, anchor.dtype
+    size, way = _involved(backend, state.x, anchor, state.at.d), norm(backend, state.x - anchor)
+    rounding = 8 * backend.eps(dtype) * (size + way + backend.xp.minimum(problem.magnitude, size + way))
+    return size_share(backend, dtype) * backend.xp.minimum(size, way) + rounding
+
+
+class Haugazeau(CutMemory):
+    """Project the start, not the current point, onto the cuts: the limit is the nearest feasible point."""
+
+    _anchored = _seeks_proof = True
+
+    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array | bool:
+        return tol is not None or state.at.distance <= _nearness(problem, state, state.memory.anchor)
+
+
 class Nearest(Method):
     """An iteration is up to 50 L-BFGS steps and an update. Where a set cannot be shifted, Haugazeau takes over."""
 
     _patience = 50
+    _seeks_proof = True
     _inner: Method
 
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
+        convex = all(family._convex for family in given)
+        if not (convex if problem.team is None else all(problem.team.share(convex))):
+            raise ValueError("project needs convex sets, or it could not tell the nearest point: use solve")
         if problem.team is not None or not all(family._can_shift() for family in problem.families):
             return Haugazeau()._prepare(problem, given, x)
         inner, problem = LeastSquares()._prepare(problem, given, x)
@@ -69,9 +97,9 @@ class Nearest(Method):
             self._inner._memory(problem, x, at),
         )
 
-    def _shortfall(self, problem: Problem, state: State) -> Array:
-        xp = problem.backend.xp
-        return xp.maximum(state.at.distance, xp.maximum(state.memory.change, state.memory.error))
+    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array:
+        anchor, _, _, change, error, _ = state.memory
+        return problem.backend.xp.maximum(change, error) <= (_nearness(problem, state, anchor) if tol is None else tol)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, xp = problem.backend, problem.backend.xp
@@ -80,7 +108,8 @@ class Nearest(Method):
         inner = self._inner._jump(penalised, state._replace(memory=model), state.x)
         at = inner.at
         eps = backend.eps(state.x.dtype)
-        noise = 4 * eps * (xp.sqrt(at.xx) + problem.magnitude + xp.sqrt(problem.total * at.s))
+        size = _involved(backend, state.x, anchor, at.d)
+        noise = 4 * eps * (size + problem.magnitude + xp.sqrt(problem.total * at.s))
 
         def busy(inner: State) -> Array:
             return xp.sqrt(inner.at.dd) > xp.maximum(0.1 * pull * change, noise)

@@ -34,6 +34,9 @@ class QuasiNewton(Method):
     A step that fails to lower the sum is taken back, and the cuts are trusted less. If the sets have no
     common point, the run therefore ends at their least-squares compromise.
 
+    Where progress is slow and a matrix's columns differ much in size, it goes on with the unknowns scaled.
+    Points and distances are always reported in the caller's units.
+
     Parameters
     ----------
     depth : int, optional
@@ -48,6 +51,7 @@ class QuasiNewton(Method):
     _guarded = True
     _patience = 100
     _settle = 1e-6
+    _seeks_proof = _rescales = True
     _depth: int
 
     def __init__(self, *, depth: int | None = None) -> None:
@@ -138,5 +142,11 @@ class LeastSquares(QuasiNewton):
     infeasible [1.5]
     """
 
-    _guarded = False
+    _guarded = _rescales = False
     _settle = 0.0
+
+
+class Compromise(LeastSquares):
+    """For sets that are meant to conflict, so that no time goes into proving it."""
+
+    _expects_conflict = True

@@ -14,6 +14,7 @@ from feasibly.operators.slabs import Bounds, slab_update
 # Row norms of an operator that cannot state them are measured exactly up to this many products.
 _MOST_PRODUCTS = 2048
 _PROBES = 64
+_SPREAD_PROBES = 16
 
 
 class Operator(Node):
@@ -27,6 +28,10 @@ class Operator(Node):
     output_shape: Shape
     _backend: Backend
     _complex = False
+    #: Whether the entries are given one by one, so that rounding is entry by entry too.
+    _stored = False
+    #: Whether columns may come in units of their own, which scaling can even out. Those of a grid do not.
+    _has_units = False
     __array_ufunc__ = None  # `array @ op` must fail rather than build an array of objects
 
     @property
@@ -115,9 +120,27 @@ class Operator(Node):
         start = (signs(backend, backend.zeros((), backend.index), columns, real) + 0.7) / math.sqrt(columns)
         return backend.fori(5, iterate, (start, backend.zeros(())))[1]
 
-    def _entrywise(self, power: int, real: Any) -> "Operator | None":
-        """The operator with entries |a|, or for power 0 with ones where a is not 0, if that is cheap."""
+    def _entrywise(self, power: float, real: Any) -> "Operator | None":
+        """The operator with entries |a|^power where a is not 0, if that is cheap."""
         return None
+
+    def _profile(self, power: float, real: Any) -> "Operator | None":
+        """As `_entrywise`, but the entries need only be of the right size."""
+        return self._entrywise(power, real)
+
+    def _spread(self, sizes: Array, adjoint: bool = False) -> Array:
+        """|A| times flat sizes, or its transpose: how far a product moves if each entry moves by its size."""
+        backend, profile = self._backend, self._profile(1, sizes.dtype)
+        if profile is not None:
+            return backend.xp.abs((profile._flat_adjoint if adjoint else profile._flat_forward)(sizes))
+
+        # No choice of signs gives more than |A| does, so this errs on the strict side.
+        def add_probe(i: Array, total: Array) -> Array:
+            probe = sizes * signs(backend, i, sizes.shape[0], sizes.dtype)
+            return backend.xp.maximum(total, backend.xp.abs(product(probe)))
+
+        product = self._flat_adjoint if adjoint else self._flat_forward
+        return backend.fori(_SPREAD_PROBES, add_probe, backend.xp.abs(product(sizes)))
 
     def _block(self, index: int, count: int) -> "tuple[Operator, Any] | None":
         """One of `count` interleaved groups of rows and their numbers, if rows can be had apart."""
@@ -177,6 +200,9 @@ class Adjoint(Operator):
     def _norm_squared(self, real: Any) -> Array:
         return self.operator._norm_squared(real)
 
+    def _spread(self, sizes: Array, adjoint: bool = False) -> Array:
+        return self.operator._spread(sizes, not adjoint)
+
 
 class Product(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
@@ -186,7 +212,7 @@ class Product(Operator):
             )
         self.outer, self.inner = outer, inner
         self.input_shape, self.output_shape = inner.input_shape, outer.output_shape
-        self._complex = outer._complex or inner._complex
+        self._complex, self._has_units = outer._complex or inner._complex, inner._has_units
 
     def _bind(self, backend: Backend, real: Any) -> Operator:
         outer, inner = self.outer._bound(backend, real), self.inner._bound(backend, real)
@@ -200,3 +226,19 @@ class Product(Operator):
 
     def _adjoint(self, y: Array) -> Array:
         return self.inner._adjoint(self.outer._adjoint(y))
+
+    def _profile(self, power: float, real: Any) -> Operator | None:
+        outer, inner = self.outer._profile(power, real), self.inner._profile(power, real)
+        return None if outer is None or inner is None else self._replace(outer=outer, inner=inner, _complex=False)
+
+    def _spread(self, sizes: Array, adjoint: bool = False) -> Array:
+        first, second = (self.outer, self.inner) if adjoint else (self.inner, self.outer)
+        return second._spread(first._spread(sizes, adjoint), adjoint)
+
+
+def powers(backend: Backend, entries: Array, power: float, real: Any) -> Array:
+    """|a|^power, and 0 where a is 0."""
+    if power == 0:
+        return backend.cast(entries != 0, real)
+    sizes = backend.cast(backend.xp.abs(entries), real)
+    return sizes if power == 1 else sizes**power

@@ -6,7 +6,8 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.backends.inputs import as_data, as_shape
 from feasibly.backends.selector import attach, move
 from feasibly.backends.tree import Array, Shape
-from feasibly.operators.base import Operator
+from feasibly.backends.vectors import safe_norm
+from feasibly.operators.base import Operator, powers
 
 
 @tuned
@@ -16,6 +17,12 @@ def convolve(backend: Backend, operator: "Convolution", x: Array, shape: Shape, 
     axes = tuple(range(-len(sizes), 0))
     transform = backend.fft.rfftn(x, s=sizes, axes=axes) * (backend.conj(spectrum) if adjoint else spectrum)
     return backend.fft.irfftn(transform, s=sizes, axes=axes)[tuple(slice(0, size) for size in shape)]
+
+
+@tuned
+def sums_directly(backend: Backend, operator: "Convolution") -> bool:
+    """Whether `convolve` does without transforms."""
+    return False
 
 
 class Convolution(Operator):
@@ -92,5 +99,13 @@ class Convolution(Operator):
     def _norm_squared(self, real: Any) -> Array:
         return self._backend.widen(self._backend.xp.max(self._backend.squares(self._spectrum)))
 
-    def _entrywise(self, power: int, real: Any) -> Operator:
-        return self._with(self._backend.cast(self._backend.xp.abs(self.psf) if power else self.psf != 0, real), real)
+    def _entrywise(self, power: float, real: Any) -> Operator:
+        return self._with(powers(self._backend, self.psf, power, real), real)
+
+    def _spread(self, sizes: Array, adjoint: bool = False) -> Array:
+        backend, local = self._backend, super()._spread(sizes, adjoint)
+        if sums_directly(backend, self):
+            return local
+        # A transform spreads the rounding of each entry over all outputs.
+        typical = safe_norm(backend, sizes) / sizes.shape[0] ** 0.5
+        return local + backend.cast(typical, sizes.dtype) * backend.xp.sum(backend.xp.abs(self.psf))

@@ -8,7 +8,7 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.backends.inputs import as_floats, require
 from feasibly.backends.selector import attach, backend_of, move
 from feasibly.backends.tree import Array
-from feasibly.operators.base import Operator
+from feasibly.operators.base import Operator, powers
 from feasibly.operators.slabs import Bounds
 
 
@@ -46,6 +46,8 @@ def move_rows(backend: Backend, matrix: Array, real: Any) -> Array:
 
 
 class Dense(Operator):
+    _stored = _has_units = True
+
     def __init__(self, matrix: Any) -> None:
         matrix = as_floats("A", matrix)
         backend = backend_of(matrix)
@@ -99,7 +101,7 @@ class Dense(Operator):
     def _row_squares(self, real: Any) -> Array:
         return dense_row_squares(self._backend, self.matrix)
 
-    def _entrywise(self, power: int, real: Any) -> Operator:
+    def _entrywise(self, power: float, real: Any) -> Operator:
         return _Magnitudes(self, power)
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any]:
@@ -114,15 +116,14 @@ class Dense(Operator):
 
 
 class _Magnitudes(Operator):
-    """|A| or A's pattern, formed a few rows at a time."""
+    """A power of |A|, entry by entry, formed a few rows at a time."""
 
-    def __init__(self, dense: Dense, power: int) -> None:
+    def __init__(self, dense: Dense, power: float) -> None:
         self.matrix, self.power, self._backend = dense.matrix, power, dense._backend
         self.input_shape, self.output_shape = dense.input_shape, dense.output_shape
 
     def _entries(self, rows: slice, dtype: Any) -> Array:
-        chunk = self.matrix[rows, :]
-        return self._backend.cast(self._backend.xp.abs(chunk) if self.power else chunk != 0, dtype)
+        return powers(self._backend, self.matrix[rows, :], self.power, dtype)
 
     def _forward(self, x: Array) -> Array:
         chunks = self._backend.row_chunks(self.matrix)

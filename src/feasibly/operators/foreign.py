@@ -28,6 +28,11 @@ def as_operator(A: Any) -> Operator:
     return Dense(A)
 
 
+def holds_foreign(operator: Operator) -> bool:
+    parts = (part for part in operator._fields().values() if isinstance(part, Operator))
+    return isinstance(operator, Foreign) or any(map(holds_foreign, parts))
+
+
 class Foreign(Operator):
     """A SciPy or PyLops LinearOperator."""
 

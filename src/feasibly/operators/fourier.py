@@ -1,5 +1,6 @@
 """The unitary discrete Fourier transform."""
 
+import math
 from typing import Any
 
 from feasibly.backends.inputs import as_axes, as_shape
@@ -50,3 +51,20 @@ class Fourier(Operator):
 
     def _norm_squared(self, real: Any) -> Array:
         return self._backend.full((), 1.0)
+
+    def _profile(self, power: float, real: Any) -> Operator:
+        return _Totals(self, math.prod(self.input_shape[axis] for axis in self.axes) ** (-power / 2))
+
+
+class _Totals(Operator):
+    """A matrix of equal entries along a transform's axes."""
+
+    def __init__(self, fourier: Fourier, entry: float) -> None:
+        self.axes, self.entry, self._backend = fourier.axes, entry, fourier._backend
+        self.input_shape = self.output_shape = fourier.input_shape
+
+    def _forward(self, x: Array) -> Array:
+        xp = self._backend.xp
+        return xp.zeros_like(x) + self.entry * xp.sum(x, axis=self.axes, keepdims=True)
+
+    _adjoint = _forward

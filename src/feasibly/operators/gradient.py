@@ -1,11 +1,15 @@
 """Forward differences."""
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from feasibly.backends.base import Backend
 from feasibly.backends.inputs import as_axes, as_shape
 from feasibly.backends.tree import Array, Shape
 from feasibly.operators.base import Operator
+
+Join = Callable[[Array, Array], Array]
 
 
 def _trim(array: Array, axis: int, *, first: bool) -> Array:
@@ -14,14 +18,14 @@ def _trim(array: Array, axis: int, *, first: bool) -> Array:
     return array[(*[slice(None)] * axis, kept, ...)]
 
 
-def differences(backend: Backend, x: Array, axes: Shape) -> Array:
-    steps = (_trim(x, axis, first=True) - _trim(x, axis, first=False) for axis in axes)
+def differences(backend: Backend, x: Array, axes: Shape, join: Join = operator.sub) -> Array:
+    steps = (join(_trim(x, axis, first=True), _trim(x, axis, first=False)) for axis in axes)
     return backend.xp.stack([backend.pad(step, axis, 0, 1) for step, axis in zip(steps, axes, strict=True)])
 
 
-def differences_adjoint(backend: Backend, y: Array, axes: Shape) -> Array:
+def differences_adjoint(backend: Backend, y: Array, axes: Shape, join: Join = operator.sub) -> Array:
     flows = (_trim(y[k, ...], axis, first=False) for k, axis in enumerate(axes))
-    parts = [backend.pad(f, axis, 1, 0) - backend.pad(f, axis, 0, 1) for f, axis in zip(flows, axes, strict=True)]
+    parts = [join(backend.pad(f, axis, 1, 0), backend.pad(f, axis, 0, 1)) for f, axis in zip(flows, axes, strict=True)]
     return sum(parts[1:], parts[0])
 
 
@@ -40,16 +44,18 @@ class Gradient(Operator):
     array([[1., 3., 5., 0.]])
     """
 
+    _join: Join = staticmethod(operator.sub)
+
     def __init__(self, shape: Shape, *, axes: Shape | None = None) -> None:
         self.input_shape = as_shape(shape)
         self.axes = as_axes(axes, len(self.input_shape))
         self.output_shape = (len(self.axes), *self.input_shape)
 
     def _forward(self, x: Array) -> Array:
-        return differences(self._backend, x, self.axes)
+        return differences(self._backend, x, self.axes, self._join)
 
     def _adjoint(self, y: Array) -> Array:
-        return differences_adjoint(self._backend, y, self.axes)
+        return differences_adjoint(self._backend, y, self.axes, self._join)
 
     def _row_squares(self, real: Any) -> Array:
         backend, twos = self._backend, self._backend.full(self.input_shape, 2.0)
@@ -57,3 +63,6 @@ class Gradient(Operator):
 
     def _norm_squared(self, real: Any) -> Array:
         return self._backend.full((), 4.0 * len(self.axes))
+
+    def _profile(self, power: float, real: Any) -> Operator:
+        return self._replace(_join=operator.add)

@@ -7,7 +7,7 @@ import numpy as np
 from feasibly.backends.inputs import as_data, as_mask, as_shape
 from feasibly.backends.selector import backend_of
 from feasibly.backends.tree import Array, Shape
-from feasibly.operators.base import Operator
+from feasibly.operators.base import Operator, Product, powers
 
 
 class Multiply(Operator):
@@ -26,6 +26,8 @@ class Multiply(Operator):
     array([[ 1., 20.],
            [ 3., 40.]])
     """
+
+    _has_units = True
 
     def __init__(self, factors: Any, shape: Shape | None = None) -> None:
         self.factors = as_data("factors", factors)
@@ -61,6 +63,9 @@ class Multiply(Operator):
     def _norm_squared(self, real: Any) -> Array:
         return self._backend.xp.max(self._gathered(self._squares()))
 
+    def _profile(self, power: float, real: Any) -> Operator:
+        return self._replace(factors=powers(self._backend, self.factors, power, real), _complex=False)
+
 
 class Mask(Multiply):
     """Keep the entries where `mask` is true and set the others to 0.
@@ -77,7 +82,16 @@ class Mask(Multiply):
     array([1., 0., 3.])
     """
 
+    _has_units = False
+
     def __init__(self, mask: Any, shape: Shape | None = None) -> None:
         flags = as_mask("mask", mask)
         backend = backend_of(flags)
         super().__init__(backend.xp.astype(flags, backend.xp.float32), shape)
+
+
+def in_units(operator: Operator, units: Array) -> Operator:
+    """A bound operator that takes x in `units`."""
+    backend = operator._backend
+    factors = Multiply(backend.xp.reshape(units, operator.input_shape))._bind(backend, units.dtype)
+    return Product(operator, factors)._replace(_backend=backend)

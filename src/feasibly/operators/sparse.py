@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feasibly.backends.base import Backend
+from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import Neutral, attach
 from feasibly.backends.tree import Array
-from feasibly.operators.base import Operator
+from feasibly.operators.base import Operator, powers
 from feasibly.operators.slabs import Bounds
+
+# The pieces of a row beyond which adding them up in single precision would lose accuracy.
+_LONG = 64
 
 
 def _canonical(matrix: Any) -> Any:
@@ -42,7 +46,9 @@ def _canonical(matrix: Any) -> Any:
 
 
 class Sparse(Operator):
+    _stored = _has_units = True
     _native: Any
+    _single: bool
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = _canonical(matrix)
@@ -56,7 +62,7 @@ class Sparse(Operator):
         native = backend.sparse(self.matrix, real)
         if native is None:
             return self._portable()._bind(backend, real)
-        return attach(backend, self, real, _native=native)
+        return attach(backend, self, real, _native=native, _single=backend.is_single(real))
 
     def _forward(self, x: Array) -> Array:
         return self._native.forward(x)
@@ -67,8 +73,18 @@ class Sparse(Operator):
     def _row_squares(self, real: Any) -> Array:
         return self._native.row_squares()
 
-    def _entrywise(self, power: int, real: Any) -> Operator:
-        return Sparse(abs(self.matrix) if power else self.matrix != 0)._bind(self._backend, real)
+    def _entrywise(self, power: float, real: Any) -> Operator:
+        def build() -> Operator | None:
+            matrix, backend = self.matrix, self._backend
+            same = power == 1 and self._single == backend.is_single(real)
+            if same and not self._complex and matrix.data.min(initial=0) >= 0:
+                return None  # not itself, which would be a cycle of references
+            entries = powers(NUMPY, matrix.data, power, np.float32 if backend.is_single(real) else np.float64)
+            sizes = type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+            return self._replace(matrix=sizes, _complex=False)._bind(backend, real)
+
+        # |A| is needed again at each check of a point. Other powers serve once, and would only hold memory.
+        return (self._remember(("sizes", self._backend.is_single(real)), build) if power == 1 else build()) or self
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any]:
         # In a large matrix, neighbouring rows tend to be one view of a scan, and do best together.
@@ -118,6 +134,8 @@ def _cut(matrix: Any) -> tuple[_Segments, np.ndarray]:
 class Segmented(Operator):
     """A sparse matrix and its adjoint as plain arrays, for libraries without a good sparse type."""
 
+    _stored = _has_units = True
+
     def __init__(self, matrix: Any) -> None:
         self.rows, self.firsts = _cut(matrix)
         self.columns = _cut(matrix.T.conj().tocsr())[0]
@@ -128,7 +146,10 @@ class Segmented(Operator):
     def _product(self, segments: _Segments, vector: Array, size: int) -> Array:
         backend = self._backend
         sums = backend.xp.sum(segments.values * backend.gather(vector, segments.columns), axis=1)
-        return backend.scatter_add(size, segments.owners, sums)
+        if self.longest <= _LONG:
+            return backend.scatter_add(size, segments.owners, sums)
+        wide = backend.complex_dtype(backend.wide) if backend.is_complex(sums.dtype) else backend.wide
+        return backend.cast(backend.scatter_add(size, segments.owners, backend.cast(sums, wide)), sums.dtype)
 
     def _forward(self, x: Array) -> Array:
         return self._product(self.rows, x, self.shape[0])
@@ -149,10 +170,8 @@ class Segmented(Operator):
         sums = backend.xp.sum(backend.widen(backend.xp.abs(self.rows.values)) ** 2, axis=1)
         return backend.scatter_add(self.shape[0], self.rows.owners, sums)
 
-    def _entrywise(self, power: int, real: Any) -> Operator:
-        backend = self._backend
+    def _entrywise(self, power: float, real: Any) -> Operator:
         rows, columns = (
-            part._replace(values=backend.cast(backend.xp.abs(part.values) if power else part.values != 0, real))
-            for part in (self.rows, self.columns)
+            part._replace(values=powers(self._backend, part.values, power, real)) for part in (self.rows, self.columns)
         )
         return self._replace(rows=rows, columns=columns, _complex=False)

@@ -125,8 +125,11 @@ class XRay(Operator):
         sums = self._forward(self._backend.full(self.input_shape, 1.0, real))
         return dot(self._backend, sums, sums) / self.shape[1]
 
-    def _entrywise(self, power: int, real: Any) -> Operator | None:
-        return self if power else None
+    def _entrywise(self, power: float, real: Any) -> Operator | None:
+        return self if power == 1 else None
+
+    def _profile(self, power: float, real: Any) -> Operator:
+        return self._bind(self._backend, real)
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any] | None:
         if not isinstance(self.angles, np.ndarray):

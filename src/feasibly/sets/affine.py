@@ -1,7 +1,7 @@
 """A x = b as one set."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,46 @@ from feasibly.backends.inputs import as_data, check_fits, require
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import attach, backend_of, move
 from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.backends.vectors import dot
+from feasibly.operators.balance import even_units, powers_of_two
 from feasibly.operators.dense import Dense
 from feasibly.operators.foreign import as_operator
+from feasibly.sets.abilities import Rows
 from feasibly.sets.base import Family
 from feasibly.sets.convex import ConvexSet
+from feasibly.sets.cuts import Cut, rows_cut
+from feasibly.sets.tolerance import blur_of, image_blur, value_share, worst_breach
 
 _MOST_ENTRIES = 2**26
+_CORRECTIONS = 5
+
+
+class _Factors(NamedTuple):
+    """The shortest t with A t = r is basis* (lift r)."""
+
+    basis: Array  # orthonormal rows that span A's, then rows of zeros
+    lift: Array
+    units: Array  # of the columns
+    reachable: Array  # orthonormal columns that span the values of the scaled rows
+    scales: Array  # of the rows
+
+
+def _factorise(backend: Backend, matrix: Array, eps: float) -> _Factors:
+    """The rank is read where rows and columns are of one size, or small entries would pass for rounding error."""
+    xp, conj = backend.xp, backend.conj
+    units = even_units(backend, [Dense.wrap(backend, matrix)], matrix.shape[1])
+    units = powers_of_two(backend, units, xp.any(matrix != 0, axis=0), backend.wide)
+    norms = xp.sqrt(xp.sum(backend.squares(matrix * units), axis=1))
+    scales = 1 / xp.where(norms > 0, norms, 1.0)
+    left, values, right = xp.linalg.svd(matrix * units * scales[:, None], full_matrices=False)
+    kept = backend.widen(values > 4 * eps * math.sqrt(max(matrix.shape)) * values[0])
+    # Back in x's units the rows are no longer orthonormal. Mixing only rows keeps the small columns accurate.
+    basis, lift = right * kept[:, None] / units, conj(left.T) * backend.ratio(kept, values)[:, None] * scales
+    spare = backend.eye(kept.shape[0]) * (1 - kept)
+    for _ in range(3):
+        mix = conj(xp.linalg.inv(xp.linalg.qr(conj(basis.T))[1] + spare).T)
+        basis, lift = mix @ basis, mix @ lift
+    return _Factors(basis, lift, units, left * kept, scales)
 
 
 class Affine(ConvexSet):
@@ -27,16 +60,21 @@ class Affine(ConvexSet):
     Parameters
     ----------
     A : array, sparse matrix, operator or LinearOperator
-        Rows may depend on each other.
+        Rows may depend on each other. Rows that contradict each other are an error.
     b : float or array
 
     Examples
     --------
-    >>> fs.sets.Affine([[1, 1, 0], [0, 0, 1]], [2, 5]).project([0, 0, 0])
+    >>> fs.sets.Affine([[1, 1, 0], [0, 0, 1]], [2, 5]).project([0, 0, 0]).round(12)
     array([1., 1., 5.])
     """
 
-    _basis: Array
+    _members = "row"
+    _system: Dense  # in the widest precision, with two real rows for a complex one if x is real
+    _values: Array
+    _factors: _Factors
+    _basis: Array  # in x's precision
+    _origin: Array  # the set is where basis (x - origin) = coordinates
     _coordinates: Array
 
     def __init__(self, A: Any, b: Any) -> None:
@@ -63,22 +101,104 @@ class Affine(ConvexSet):
         elif backend.is_complex(matrix.dtype) or backend.is_complex(b.dtype):  # two real equations a row
             both = (backend.cast(part, backend.complex_dtype(backend.wide)) for part in (matrix, b))
             matrix, b = (xp.concat([xp.real(part), xp.imag(part)]) for part in both)
-        # Unit rows keep an equation with small coefficients from being taken for rounding error.
-        norms = xp.sqrt(xp.sum(backend.squares(matrix), axis=1))
-        norms = xp.where(norms > 0, norms, 1.0)
-        left, values, basis = xp.linalg.svd(matrix / norms[:, None], full_matrices=False)
         eps = max(backend_of(given).eps(given.dtype), backend.eps(backend.wide))
-        kept = backend.widen(values > 4 * eps * math.sqrt(max(matrix.shape)) * values[0])
-        reached = (b / norms) @ backend.conj(left) * kept
-        slack = math.sqrt(max(eps, backend_of(self.b).eps(self.b.dtype))) * norm(backend, b / norms)
+        factors = _factorise(backend, backend.constant(matrix), eps)
+        fields = {
+            "_system": Dense.wrap(backend, matrix),
+            "_values": b,
+            "_factors": factors,
+            "_basis": backend.cast(factors.basis, dtype),
+            "_origin": backend.zeros((matrix.shape[1],), dtype),
+            "_coordinates": backend.cast(factors.lift @ b, dtype),
+        }
+        affine = attach(backend, self, dtype, A=None, b=None, **fields)
+        shares = (value_share(backend_of(part), part.dtype) for part in (given, self.b, b))
+        affine._require_solvable(max(shares))
+        return affine
+
+    def _require_solvable(self, share: float) -> None:
+        """What no x can reach of b is a sum of rows that cancel. Their values must cancel too, to a share."""
+        backend, xp, factors = self._backend, self._backend.xp, self._factors
+        point = self._corrected(0 * self._factors.basis[0, :])
+        missed = factors.scales * self._residual(point)
+        for _ in range(2):
+            missed = missed - factors.reachable @ (backend.conj(factors.reachable.T) @ missed)
+        sizes = factors.scales * (xp.abs(self._values) + self._system._spread(xp.abs(point)))
+        # Where all of b is reached, what is left is rounding error and points nowhere in particular.
+        noise = (64 * backend.eps(backend.wide)) ** 2 * xp.max(sizes) * xp.sum(xp.abs(missed))
+        agree = dot(backend, missed, missed) <= share * dot(backend, xp.abs(missed), sizes) + noise
         require(
-            norm(backend, left @ reached - b / norms) <= slack,
-            "A x = b has no solution, so this set is empty",
+            agree | (xp.abs(missed) < xp.max(xp.abs(missed)) / 2),
+            "A x = b has no solution that its precision can resolve: the other rows contradict the one",
         )
-        coordinates = reached * backend.ratio(kept, values)
-        basis, coordinates = (backend.cast(part, dtype) for part in (basis * kept[:, None], coordinates))
-        return attach(backend, self, dtype, A=None, b=None, _basis=basis, _coordinates=coordinates)
+
+    def _residual(self, x: Array) -> Array:
+        return self._values - self._system.matrix @ self._backend.cast(self._backend.flat(x), self._values.dtype)
+
+    def _misses(self, x: Array, blur: Array) -> Array:
+        """The residual of the rows that miss by more than half their tolerance, and 0 for the others."""
+        xp, residual = self._backend.xp, self._residual(x)
+        allowed = image_blur(self._system, self._backend.cast(self._values, x.dtype), blur)
+        return xp.where(xp.abs(residual) > self._backend.widen(allowed) / 2, residual, xp.zeros_like(residual))
+
+    def _along(self, basis: Array, coordinates: Array) -> Array:
+        return self._backend.conj(self._backend.conj(coordinates) @ basis)
+
+    def _corrected(self, point: Array) -> Array:
+        """Iterative refinement, which meets each row to its own rounding and not only to that of the largest."""
+        backend, xp, factors = self._backend, self._backend.xp, self._factors
+
+        def correct(_: Array, x: Array) -> Array:
+            residual = self._residual(x)
+            step = self._along(factors.basis, factors.lift @ residual)
+            missing = xp.any(self._misses(x, blur_of(backend, x)) != 0)
+            return xp.where(missing, backend.cast(x + step, x.dtype), x)
+
+        def correct_misses(_: Array, x: Array) -> Array:
+            step = self._along(factors.basis, factors.lift @ self._misses(x, blur_of(backend, x)))
+            moved = backend.cast(x + step, x.dtype)
+            # An entry far below the last correction is what rounding left of a 0.
+            residue = xp.abs(moved) < 1e-4 * factors.units * xp.max(xp.abs(step) / factors.units)
+            return xp.where(residue, xp.zeros_like(x), moved)
+
+        flat = backend.fori(_CORRECTIONS, correct, backend.flat(point))
+        return xp.reshape(backend.fori(_CORRECTIONS, correct_misses, flat), point.shape)
 
     def nearest(self, x: Array, xp: Any) -> Array:
-        gap = self._coordinates - self._basis @ self._backend.flat(x)
-        return x + xp.reshape(self._backend.conj(self._backend.conj(gap) @ self._basis), x.shape)
+        backend, flat = self._backend, self._backend.flat(x)
+        gap = self._coordinates - self._basis @ (flat - self._origin)
+        point = flat + self._along(self._basis, gap)
+
+        def twin() -> Array:
+            """The factors are constants, so changes of A enter through the conditions that the point meets."""
+            matrix, (basis, lift, *_) = self._system.matrix, self._factors
+            fixed, multipliers = backend.constant(point), backend.constant(self._along(lift, gap))
+            moved = flat + self._along(matrix, multipliers)
+            residual = self._values - matrix @ fixed - backend.constant(matrix) @ (moved - fixed)
+            return backend.cast(moved + self._along(basis, lift @ residual), x.dtype)
+
+        return xp.reshape(backend.with_derivative_of(point, twin), x.shape)
+
+    def _projected_again(self, point: Array) -> Array:
+        return self._corrected(self._backend.constant(point))
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend = self._backend
+        allowed = image_blur(self._system, backend.cast(self._values, x.dtype), blur)
+        return worst_breach(backend, backend.xp.abs(self._residual(x)), backend.widen(allowed))
+
+    def _refinement(self, x: Array, blur: Array) -> tuple[Array, Array]:
+        """The set as seen from x, so that only the small way from x to it is rounded."""
+        return self._backend.flat(x), self._backend.cast(self._factors.lift @ self._residual(x), x.dtype)
+
+    def _refined(self, refinement: tuple[Array, Array]) -> Family:
+        return self._replace(_origin=refinement[0], _coordinates=refinement[1])
+
+    def _rows(self) -> Rows:
+        return Rows(self.A, self.b, self.b)
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        backend, lift, residual = self._backend, self._factors.lift, self._residual(x)
+        y = -backend.widen(weights) * backend.widen(stretch) ** 2 * self._along(lift, lift @ residual)
+        y, gaps, values = (backend.cast(part, x.dtype) for part in (y, residual, self._values))
+        return rows_cut(self._system, x, y, gaps, image_blur(self._system, values, blur), 0 * backend.xp.abs(y))

@@ -7,9 +7,11 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.backends.inputs import as_data, as_radius, check_fits
 from feasibly.backends.selector import attach
 from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.backends.vectors import norm, safe_norm
 from feasibly.sets.base import Family, Share, require_room
 from feasibly.sets.convex import ConvexSet
+from feasibly.sets.cuts import Tilt, round_support
+from feasibly.sets.tolerance import size_share, worst_breach
 
 
 class NormBall(ConvexSet):
@@ -30,6 +32,22 @@ class NormBall(ConvexSet):
     def _norm(self, offset: Array) -> Array:
         raise NotImplementedError
 
+    def _dual_norm(self, normal: Array) -> Array:
+        raise NotImplementedError
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend, sizes = self._backend, self._backend.xp.abs(x - self.center)
+        # Each entry's blur brings that entry nearer to the centre, and excuses no other.
+        nearer = self._norm(backend.xp.maximum(sizes - blur, 0.0))
+        return ball_breach(backend, self._norm(sizes), nearer, self.radius)
+
+    def _support(self, x: Array, weights: Array, normal: Array, tilt: Tilt, blur: Array) -> Array:
+        backend = self._backend
+        radius = backend.widen(self.radius) * (1 + backend.eps(x.dtype))
+        blur = blur + backend.eps(x.dtype) * backend.xp.abs(self.center)
+        extent = radius * backend.widen(self._dual_norm(normal))
+        return round_support(backend, self.center - x, radius, extent, normal, tilt, blur)
+
     def _magnitude(self) -> Array:
         return norm(self._backend, self.center) * math.sqrt(self._entries / math.prod(self.center.shape))
 
@@ -39,6 +57,13 @@ class NormBall(ConvexSet):
     def _excess(self, x: Array, share: Share) -> Array:
         radius = self._backend.widen(self.radius)
         return self._backend.ratio(self._backend.widen(self._norm(x - self.center)) - radius, radius)
+
+
+def ball_breach(backend: Backend, lengths: Array, nearer: Array, radii: Array) -> Array:
+    """From the norms of a point's offsets, and of the least that its blur can make them."""
+    share = size_share(backend, radii.dtype)
+    lengths, nearer, radii = (backend.widen(part) for part in (lengths, nearer, radii))
+    return worst_breach(backend, lengths - radii, share * radii + (lengths - nearer))
 
 
 @tuned
@@ -66,6 +91,11 @@ class Ball(NormBall):
     """
 
     _sharp = True
+
+    def _norm(self, offset: Array) -> Array:
+        return safe_norm(self._backend, offset)
+
+    _dual_norm = _norm
 
     def nearest(self, x: Array, xp: Any) -> Array:
         return nearest_in_ball(self._backend, x, self.center, self.radius)

@@ -1,6 +1,7 @@
 """|x - center_j| <= radius_j for many j."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from feasibly.backends.selector import attach, backend_of, move
 from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import norm
 from feasibly.operators.dense import dense_row_squares, move_rows, require_finite_rows
-from feasibly.sets.ball import nearest_in_ball
+from feasibly.sets.ball import ball_breach, nearest_in_ball
 from feasibly.sets.base import Family, Share, require_room, sweep_members
+from feasibly.sets.cuts import Cut, Tilt, round_support, sum_error
 
 
 @tuned
@@ -60,6 +62,7 @@ class Balls(Family):
     """
 
     _sharp = True
+    _members = "ball"
     _extent: tuple[Array, Array]
 
     def __init__(self, centers: Any, radii: Any) -> None:
@@ -91,6 +94,49 @@ class Balls(Family):
         center = self._backend.xp.reshape(self._backend.cast(self.centers, x.dtype), x.shape)
         return nearest_in_ball(self._backend, x, center, self.radii[0])
 
+    def _lengths(self, x: Array, reduce: Callable[[Array], Array] = lambda offsets: offsets) -> Array:
+        """The norm of each centre's offset from x, after `reduce`."""
+        backend, xp = self._backend, self._backend.xp
+        chunks = (backend.cast(self.centers[rows, :], x.dtype) for rows in backend.row_chunks(self.centers))
+        return xp.concat([xp.sqrt(xp.sum(backend.squares(reduce(c - backend.flat(x))), axis=1)) for c in chunks])
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend, xp = self._backend, self._backend.xp
+        nearer = self._lengths(x, lambda offsets: xp.maximum(xp.abs(offsets) - backend.flat(blur), 0.0))
+        return ball_breach(backend, self._lengths(x), nearer, self.radii)
+
+    def _multipliers(self, lengths: Array, weights: Array) -> Array:
+        """Shares of the balls by their pull on x; the smallest one alone if none pulls."""
+        backend, xp = self._backend, self._backend.xp
+        pulls = weights * backend.ratio(xp.maximum(lengths - self.radii, 0.0), lengths)
+        smallest = backend.cast(self.radii == xp.min(self.radii), pulls.dtype)
+        pulls = xp.where(xp.any(pulls > 0), pulls, smallest)
+        return pulls / xp.sum(pulls)
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        return (
+            super()._cut(x, weights, stretch, blur)._replace(multipliers=self._multipliers(self._lengths(x), weights))
+        )
+
+    def _support(self, x: Array, weights: Array, normal: Array, tilt: Tilt, blur: Array) -> Array:
+        """That of the one ball in which the weighted mean of |z - center|^2 - radius^2 is at most 0."""
+        backend, xp, lengths = self._backend, self._backend.xp, self._lengths(x)
+        shares = self._multipliers(lengths, weights)
+        offset = sum(
+            xp.sum(shares[rows][:, None] * (backend.cast(self.centers[rows, :], x.dtype) - backend.flat(x)), axis=0)
+            for rows in backend.row_chunks(self.centers)
+        )
+        shares, lengths = backend.widen(shares), backend.widen(lengths)
+        grown = backend.widen(self.radii) + norm(backend, blur) + backend.eps(x.dtype) * (norm(backend, x) + lengths)
+        grown = xp.where(shares > 0, grown, 0.0)  # an infinite radius has no share
+        error = sum_error(backend, x.dtype, self._size + 1024) * xp.sum(shares * (grown**2 + lengths**2))
+        squared = xp.sum(shares * (grown**2 - lengths**2)) + norm(backend, offset) ** 2 + error
+        radius = xp.sqrt(xp.maximum(squared, 0.0)) + backend.ratio(error, xp.sum(shares * (grown + lengths)))
+        extent = radius * norm(backend, normal)
+        support = round_support(backend, xp.reshape(offset, x.shape), radius, extent, normal, tilt, 0 * blur)
+        # If that ball is empty, any limit holds.
+        return xp.where(squared < 0, support + squared - 2 * xp.abs(support), support)
+
     def _magnitude(self) -> Array:
         return self._extent[0]
 
@@ -111,12 +157,7 @@ class Balls(Family):
         return self._replace(radii=self.radii - shift)
 
     def _next_shift(self, x: Array, shift: Array) -> Array:
-        backend, xp = self._backend, self._backend.xp
-        offsets = (
-            backend.cast(self.centers[rows, :], x.dtype) - backend.flat(x) for rows in backend.row_chunks(self.centers)
-        )
-        lengths = xp.concat([xp.sqrt(xp.sum(backend.squares(offset), axis=1)) for offset in offsets])
-        return backend.clip(lengths - self.radii + shift, 0.0, self.radii)
+        return self._backend.clip(self._lengths(x) - self.radii + shift, 0.0, self.radii)
 
     def _sweep(self, x: Array, order: Array, relaxation: float, reflect: bool) -> tuple[Array, Array]:
         backend = self._backend

@@ -8,15 +8,10 @@ from feasibly.backends.base import Backend
 from feasibly.backends.inputs import as_floats, as_radius, require
 from feasibly.backends.selector import arrays_in, attach, move, select_backend
 from feasibly.backends.tree import Array, Node, Shape
-from feasibly.backends.vectors import dot, norm
-
-#: By default, a set that has no exact projection may be exceeded by this share of its own size.
-RTOL = 1e-4
-
-
-def default_precision(backend: Backend, dtype: Any) -> float:
-    """The default tolerance, as a share of the problem's scale."""
-    return 4e-6 if backend.is_single(dtype) else 1e-9
+from feasibly.backends.vectors import dot, norm, safe_norm
+from feasibly.sets.abilities import Supported
+from feasibly.sets.cuts import Cut, Tilt, no_tilt
+from feasibly.sets.tolerance import RTOL, blur_of
 
 
 class Share(NamedTuple):
@@ -26,6 +21,7 @@ class Share(NamedTuple):
     s: Array
     distance: Array  # the largest
     excess: Array | None = None  # without an exact projection: the violation as a share of the set's size
+    plain: tuple[Array, Array] | None = None  # if distances were stretched: s without that, and the largest with it
 
 
 class Family(Node):
@@ -41,6 +37,10 @@ class Family(Node):
     _exact = True
     #: If not, it has no valid cuts, and takes no part in a proof.
     _convex = True
+    #: Whether it runs the user's code, which must see only the solve's precision and the points on its path.
+    _opaque = False
+    #: What a message calls its members.
+    _members = ""
     #: Whether a displacement's direction is accurate however short it is. That of P x - x is not.
     _sharp = False
 
@@ -50,21 +50,20 @@ class Family(Node):
             raise ValueError(f"this {type(self).__name__} has no exact projection: use feasibly.project([it], x)")
         family, point = self._at(x)
         with family._backend.context():
-            # The first result carries the rounding error of x, which may be far larger than itself.
             first = family._nearest(point)
-            return family._backend.with_derivative_of(family._nearest(first), lambda: first)
+            return family._backend.with_derivative_of(family._projected_again(first), lambda: first)
 
     def contains(self, x: Any, *, tol: float | None = None) -> bool:
-        """Whether x is within `tol` of every member. Left out, `tol` allows for rounding alone."""
+        """Whether x is within a distance `tol` of every member, or by default meets each in its own terms."""
         family, point = self._at(x)
         backend = family._backend
         with backend.context():
             share = family._share(point, backend.full((), 1.0, backend.real_dtype(point.dtype)))
             if tol is None:
-                allowed = default_precision(backend, point.dtype) * (norm(backend, point) + family._magnitude())
+                inside = family._breach(point, blur_of(backend, point)) <= 1
             else:
-                allowed = move(backend, as_radius("tol", tol), backend.wide)
-            inside = (share.distance <= allowed) & (True if share.excess is None else share.excess <= RTOL)
+                inside = share.distance <= move(backend, as_radius("tol", tol), backend.wide)
+            inside = inside & (True if share.excess is None else share.excess <= RTOL)
         return inside if backend.is_traced(inside) else bool(inside)
 
     def _at(self, x: Any) -> tuple["Family", Array]:
@@ -84,6 +83,37 @@ class Family(Node):
 
     def _nearest(self, x: Array) -> Array:
         return x + self._share(x, self._backend.full((), 1.0, self._backend.real_dtype(x.dtype))).d
+
+    def _projected_again(self, point: Array) -> Array:
+        """A projection carries the rounding error of what was projected, which may be far larger than itself."""
+        return self._nearest(point)
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        """The worst member's violation, as a multiple of what the default tolerance allows it."""
+        raise NotImplementedError
+
+    def _stretch(self, units: Array) -> Array:
+        """Factors that turn distances into about those in a space where x is counted in `units`."""
+        return 1 / self._backend.xp.max(units)
+
+    def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
+        """The share of a pass in which distances count `stretch` times."""
+        share, wide = self._share(x, weights), self._backend.widen(stretch)
+        plain = share.s, wide * share.distance
+        return share._replace(d=stretch * share.d * stretch, s=wide * share.s * wide, plain=plain)
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        """The share's cut, loosened so that it holds all points within the blur of the family."""
+        backend, share = self._backend, self._stretched_share(x, weights, stretch)
+        if isinstance(self, Supported):
+            tilt = no_tilt(backend, x)
+            return Cut(-share.d, self._support(x, weights, -share.d, tilt, blur), tilt)
+        # All that is known is a projection, which is taken to be as exact as rounding allows.
+        size = norm(backend, x) + self._magnitude() + share.distance
+        error, length = 8 * backend.eps(x.dtype) * size * max(x.shape, default=1) ** 0.5, norm(backend, share.d)
+        weight = backend.ratio(length, share.distance)
+        limit = length * (2 * error + safe_norm(backend, blur)) - share.s
+        return Cut(-share.d, limit, Tilt(no_tilt(backend, x).entrywise, weight * error))
 
     def _radius(self, shape: Shape) -> Array:
         """A bound on |z| for the points z that are in all members."""

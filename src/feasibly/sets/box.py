@@ -9,7 +9,7 @@ from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import dot
 from feasibly.operators.slabs import onto_interval
 from feasibly.sets.base import Family, Share, require_real
-from feasibly.sets.convex import ConvexSet
+from feasibly.sets.separable import Separable
 
 
 @tuned
@@ -19,7 +19,7 @@ def box_share(backend: Backend, x: Array, lower: Array, upper: Array, weight: Ar
     return weight * gap, dot(backend, gap, gap)
 
 
-class Box(ConvexSet):
+class Box(Separable):
     """The one set ``lower <= x <= upper``.
 
     Parameters
@@ -49,6 +49,9 @@ class Box(ConvexSet):
 
     def _share(self, x: Array, weights: Array) -> Share:
         return self._weighed(*box_share(self._backend, x, self.lower, self.upper, weights), weights)
+
+    def _enclosure(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
 
     def _radius(self, shape: Shape) -> Array:
         xp = self._backend.xp

@@ -1,8 +1,10 @@
 """|x[:-1]| <= x[-1]."""
 
+import math
 from typing import Any
 
 from feasibly.backends.base import Backend
+from feasibly.backends.selector import attach
 from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import norm
 from feasibly.sets.base import Family, require_real
@@ -18,14 +20,21 @@ class SecondOrderCone(ConvexSet):
     array([1.5, 2. , 2.5])
     """
 
+    _least: Array
+
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         require_real(self, backend, dtype)
         if len(shape) != 1:
             raise ValueError(f"SecondOrderCone needs a vector, but x has shape {shape}")
-        return super()._bind(backend, shape, dtype)
+        unbounded = backend.full(shape, math.inf, dtype)
+        least = backend.xp.where(backend.arange(shape[0]) == shape[0] - 1, 0.0, -unbounded)
+        return attach(backend, self, dtype, _least=least)
 
     def nearest(self, x: Array, xp: Any) -> Array:
         backend = self._backend
         length, height = backend.cast(norm(backend, x[:-1]), x.dtype), x[-1:]
         level = xp.where(length + height <= 0, 0.0, (length + height) / 2)
         return xp.where(length <= height, x, xp.concat([backend.ratio(level, length) * x[:-1], level]))
+
+    def _enclosure(self) -> tuple[Array, Array]:
+        return self._least, self._backend.full((), math.inf, self._least.dtype)

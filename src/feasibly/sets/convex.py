@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot
+from feasibly.backends.vectors import dot, safe_norm
 from feasibly.sets.base import Family, Share
+from feasibly.sets.tolerance import value_share, worst_breach
 
 
 class ConvexSet(Family):
@@ -22,6 +23,12 @@ class ConvexSet(Family):
     >>> Constant().project([1, 2, 6])
     array([3., 3., 3.])
     """
+
+    _opaque = True
+
+    def __init_subclass__(cls) -> None:
+        # The sets of this package are known to work in any precision and at any point. A user's subclass is not.
+        cls._opaque = cls.__dict__.get("_opaque", not cls.__module__.startswith("feasibly."))
 
     def nearest(self, x: Array, xp: Any) -> Array:
         """Return the point of the set nearest to x, using the array namespace `xp`. Leave x unchanged."""
@@ -40,6 +47,12 @@ class ConvexSet(Family):
 
     def _weighed(self, d: Array, squares: Array, weight: Array) -> Share:
         return Share(d, self._backend.widen(weight) * squares, self._backend.xp.sqrt(squares))
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        """With no data to go by, the distance is held against the entries that the projection moves."""
+        backend, xp, gap = self._backend, self._backend.xp, self._nearest(x) - x
+        allowed = xp.where(gap != 0, blur + value_share(backend, x.dtype) * xp.abs(x), 0.0)
+        return worst_breach(backend, safe_norm(backend, gap), safe_norm(backend, allowed))
 
     def _can_shift(self) -> bool:
         return True
@@ -75,6 +88,8 @@ class Projection(ConvexSet):
     >>> fs.sets.Projection(lambda x: np.maximum(x, 0)).contains([1, -1])
     False
     """
+
+    _opaque = True
 
     def __init__(self, function: Callable[[Array], Array], *, convex: bool = True) -> None:
         if not callable(function):

@@ -11,6 +11,7 @@ from feasibly.backends.tree import Array, Shape
 from feasibly.operators.slabs import onto_interval
 from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet
+from feasibly.sets.tolerance import breaches
 
 
 class DoseVolume(ConvexSet):
@@ -63,3 +64,8 @@ class DoseVolume(ConvexSet):
     def nearest(self, x: Array, xp: Any) -> Array:
         clipped = onto_interval(self._backend, x, self.lower, self.upper)
         return xp.where(self._held(xp.abs(clipped - x)), clipped, x)
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend, xp = self._backend, self._backend.xp
+        each = breaches(backend, xp.abs(backend.clip(x, self.lower, self.upper) - x), blur)
+        return backend.widen(xp.max(xp.where(self._held(each), each, 0.0)))

@@ -6,9 +6,12 @@ from feasibly.backends.base import Backend
 from feasibly.backends.inputs import as_axes, as_floats, as_mask, check_fits, require
 from feasibly.backends.selector import attach, backend_of, move
 from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.backends.vectors import safe_norm
+from feasibly.operators.fourier import Fourier
 from feasibly.sets.base import Family, require_room
 from feasibly.sets.convex import ConvexSet
+from feasibly.sets.separable import Separable
+from feasibly.sets.tolerance import image_blur, value_share, without_residue, worst_breach
 
 
 def _known(mask: Any, values: Any) -> tuple[Array, Array]:
@@ -25,7 +28,7 @@ def _known(mask: Any, values: Any) -> tuple[Array, Array]:
     return mask, known.view(type(values)) if home.name == "numpy" else known
 
 
-class KnownValues(ConvexSet):
+class KnownValues(Separable):
     """``x[mask] == values[mask]``. Values outside the mask are ignored, and may be NaN.
 
     Examples
@@ -46,6 +49,10 @@ class KnownValues(ConvexSet):
 
     def nearest(self, x: Array, xp: Any) -> Array:
         return xp.where(self.mask, self.values, x)
+
+    def _enclosure(self) -> tuple[Array, Array]:
+        xp = self._backend.xp
+        return xp.where(self.mask, self.values, -xp.inf), xp.where(self.mask, self.values, xp.inf)
 
 
 class KnownFourier(ConvexSet):
@@ -72,14 +79,28 @@ class KnownFourier(ConvexSet):
         if not backend.is_complex(dtype):
             mirror_mask, mirror = (xp.roll(xp.flip(a, axis=axes), (1,) * len(axes), axis=axes) for a in (mask, values))
             mirror, both = xp.conj(mirror), mask & mirror_mask
-            slack = 1e-5 * norm(backend, values)
-            agree = ~both | (backend.widen(xp.abs(values - mirror)) <= slack)
+            # A transform's rounding error is shared among all its coefficients, and each may have its own besides.
+            given = value_share(backend_of(self.values), self.values.dtype)
+            shared = max(given, value_share(backend, dtype)) * safe_norm(backend, values)
+            agree = ~both | (backend.widen(xp.abs(values - mirror) - 1e-5 * xp.abs(values)) <= shared)
             require(agree, "x is real, but values is not the conjugate of its mirror image (use a complex x)")
             mask, values = mask | mirror_mask, xp.where(both, (values + mirror) / 2, values + mirror)
         return attach(backend, self, dtype, mask=mask, values=values, axes=axes)
 
-    def nearest(self, x: Array, xp: Any) -> Array:
+    def _gaps(self, x: Array) -> tuple[Array, Array]:
+        """The transform, and how far each coefficient must move."""
         backend = self._backend
         transform = backend.fft.fftn(backend.cast(x, self.values.dtype), axes=self.axes, norm="ortho")
-        gap = xp.where(self.mask, self.values - transform, xp.zeros_like(transform))
-        return x + backend.cast(backend.fft.ifftn(gap, axes=self.axes, norm="ortho"), x.dtype)
+        return transform, backend.xp.where(self.mask, self.values - transform, backend.xp.zeros_like(transform))
+
+    def nearest(self, x: Array, xp: Any) -> Array:
+        backend = self._backend
+        return x + backend.cast(backend.fft.ifftn(self._gaps(x)[1], axes=self.axes, norm="ortho"), x.dtype)
+
+    def _projected_again(self, point: Array) -> Array:
+        return self._nearest(without_residue(self._backend, point, self._nearest(point)))
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend, (transform, gaps) = self._backend, self._gaps(x)
+        fourier = Fourier(tuple(x.shape), axes=self.axes)._bind(backend, blur.dtype)
+        return worst_breach(backend, backend.xp.abs(gaps), image_blur(fourier, transform, blur))

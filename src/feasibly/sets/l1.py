@@ -38,6 +38,9 @@ class L1Ball(NormBall):
     def _norm(self, offset: Array) -> Array:
         return self._backend.xp.sum(self._lengths(offset), dtype=self._backend.wide)
 
+    def _dual_norm(self, normal: Array) -> Array:
+        return self._backend.xp.max(self._lengths(normal))
+
     def nearest(self, x: Array, xp: Any) -> Array:
         offset = x - self.center
         lengths = self._lengths(offset)

@@ -8,6 +8,8 @@ from feasibly.backends.selector import move
 from feasibly.backends.tree import Array, is_array
 from feasibly.backends.vectors import dot
 from feasibly.sets.base import Family, Share
+from feasibly.sets.cuts import Cut, Tilt, sum_error
+from feasibly.sets.tolerance import size_share, value_share, worst_breach
 
 
 def evaluate(backend: Any, function: Callable[[Array], Any], x: Array) -> Array:
@@ -31,8 +33,8 @@ def slope(backend: Any, gradient: Callable[[Array], Any], x: Array) -> Array:
 class LevelSet(Family):
     """``function(x) <= level``, for a convex function of yours.
 
-    It has no exact projection. Its distance is that to its cut, a lower bound, so it counts as met only if
-    the function also exceeds the level by at most ``rtol * abs(level)``, where the level is not 0.
+    It has no exact projection. Its distance is that to its cut, a lower bound, so the function itself is
+    judged too: it may exceed a level that is not 0 by at most ``rtol * abs(level)``.
 
     Parameters
     ----------
@@ -49,6 +51,7 @@ class LevelSet(Family):
     """
 
     _exact = False
+    _opaque = True
     _steepness: Array | None = None  # what the excess is divided by, if not the gradient's own length
 
     def __init__(self, function: Callable[[Array], Any], gradient: Callable[[Array], Any], *, level: Any = 0.0) -> None:
@@ -57,12 +60,34 @@ class LevelSet(Family):
         self.function, self.gradient = function, gradient
         self.level = as_number("level", level)
 
+    def _violation(self, x: Array) -> tuple[Array, Array]:
+        """How far the function is above the level, and its gradient if it is."""
+        backend, xp = self._backend, self._backend.xp
+        over = xp.maximum(evaluate(backend, self.function, x) - backend.widen(self.level), 0.0)
+        # Inside the set the gradient is not needed, and may not exist.
+        return over, xp.where(over > 0, slope(backend, self.gradient, x), xp.zeros_like(x))
+
+    def _allowance(self, x: Array, gradient: Array, blur: Array) -> Array:
+        backend, xp = self._backend, self._backend.xp
+        # Neither the function's terms nor their rounding can be seen, so those of its tangent stand in.
+        moved = dot(backend, xp.abs(gradient), blur + value_share(backend, x.dtype) * xp.abs(x))
+        return size_share(backend, x.dtype) * xp.abs(backend.widen(self.level)) + moved
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        over, gradient = self._violation(x)
+        allowed = self._allowance(x, gradient, blur)
+        return worst_breach(self._backend, over, self._backend.xp.where(allowed < self._backend.xp.inf, allowed, 0.0))
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        backend, (over, gradient) = self._backend, self._violation(x)
+        factor = backend.ratio(self._stretched_share(x, weights, stretch).s, over)
+        normal, error = backend.times(factor, gradient), sum_error(backend, x.dtype, 64)
+        limit = factor * (self._allowance(x, gradient, blur) - (1 - error) * over)
+        return Cut(normal, limit, Tilt(error * backend.xp.abs(normal), backend.zeros(())))
+
     def _share(self, x: Array, weights: Array) -> Share:
         backend, xp = self._backend, self._backend.xp
-        level, weight = backend.widen(self.level), backend.widen(weights)
-        over = xp.maximum(evaluate(backend, self.function, x) - level, 0.0)
-        # Inside the set the gradient is not needed, and may not exist.
-        gradient = xp.where(over > 0, slope(backend, self.gradient, x), xp.zeros_like(x))
+        level, weight, (over, gradient) = backend.widen(self.level), backend.widen(weights), self._violation(x)
         length = xp.sqrt(dot(backend, gradient, gradient))
         # Above the level with no slope, the set is empty: d = 0 with s > 0 says so.
         length = xp.where(length == 0, 1.0, length)

@@ -4,7 +4,8 @@ from typing import Any
 
 from feasibly.backends.base import Backend
 from feasibly.backends.tree import Array, Shape
-from feasibly.sets.ball import NormBall
+from feasibly.backends.vectors import safe_norm
+from feasibly.sets.ball import NormBall, ball_breach
 from feasibly.sets.base import Family
 from feasibly.sets.l1 import above, shrinkage
 from feasibly.sets.semidefinite import ramp_slopes
@@ -27,6 +28,16 @@ class NuclearBall(NormBall):
 
     def _norm(self, offset: Array) -> Array:
         return self._backend.xp.sum(self._backend.xp.linalg.svdvals(offset))
+
+    def _dual_norm(self, normal: Array) -> Array:
+        return self._backend.xp.linalg.svdvals(normal)[0]
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend, offset = self._backend, x - self.center
+        # Singular values mix the entries, and each carries the rounding of all those that are off the centre.
+        rounding = 2 * min(x.shape) ** 0.5 * safe_norm(backend, backend.xp.where(offset != 0, blur, 0.0))
+        length = backend.widen(self._norm(offset))
+        return ball_breach(backend, length, length - rounding, self.radius)
 
     def nearest(self, x: Array, xp: Any) -> Array:
         return self._backend.with_tangent(self._shrink, self._tangent)(x, self.center, self.radius)

@@ -2,13 +2,20 @@
 
 from typing import Any
 
+import numpy as np
+
 from feasibly.backends.base import Backend
+from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import arrays_in, attach, backend_of
 from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import norm
-from feasibly.operators.base import derived
-from feasibly.operators.foreign import as_operator
+from feasibly.operators.base import Operator, derived
+from feasibly.operators.foreign import as_operator, holds_foreign
+from feasibly.operators.multiply import in_units
+from feasibly.sets.abilities import Enclosed, Rows
 from feasibly.sets.base import Family, Share
+from feasibly.sets.cuts import Cut, pulled_back
+from feasibly.sets.tolerance import image_blur
 
 
 def cut_share(backend: Backend, d: Array, s: Array, weight: Array, excess: Array) -> Share:
@@ -21,8 +28,8 @@ def cut_share(backend: Backend, d: Array, s: Array, weight: Array, excess: Array
 class Preimage(Family):
     """The one set of all x for which ``A x`` lies in `target`.
 
-    It has no exact projection. Its distance is that to its cut, a lower bound, so it counts as met only if
-    ``A x`` also exceeds the target by at most `rtol` of the target's size: a ball's radius, or else ``|A x|``.
+    It has no exact projection. Its distance is that to its cut, a lower bound, so ``A x`` is judged too: it may
+    exceed the target by at most `rtol` of the target's size, which is a ball's radius, or else ``|A x|``.
 
     Parameters
     ----------
@@ -46,7 +53,7 @@ class Preimage(Family):
             raise TypeError(f"target must be a set from feasibly.sets, not {type(target).__name__}")
         self.A = as_operator(A)
         self.target = target
-        self._convex = target._convex
+        self._convex, self._opaque = target._convex, target._opaque or holds_foreign(self.A)
 
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         self.A._check_input(shape)
@@ -75,6 +82,33 @@ class Preimage(Family):
         del image
         d = xp.reshape(backend.cast(self.A._adjoint(inner.d), x.dtype), x.shape)
         return cut_share(backend, d, inner.s, weights, excess)
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        image = self._image(x)
+        return self.target._breach(image, image_blur(self.A, image, blur))
+
+    def _stretch(self, units: Array) -> Array:
+        backend = self._backend
+        if not self.A._has_units:
+            return super()._stretch(units)
+        gain = Operator._norm_squared(in_units(self.A, units), units.dtype)
+        return backend.cast(1 / backend.xp.sqrt(backend.xp.where(gain > 0, gain * self._scale, 1.0)), units.dtype)
+
+    def _row_curvatures(self, weights: Array, stretch: Array) -> Array:
+        backend = self._backend
+        return backend.widen(weights) * self._scale / self.target._size * backend.widen(stretch) ** 2
+
+    def _rows(self) -> Rows | None:
+        if self.target._opaque or not isinstance(self.target, Enclosed):
+            return None
+        target: Any = self.target._bind(NUMPY, self.A.output_shape, np.float64)
+        return Rows(self.A, *target._enclosure())
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        backend, image = self._backend, self._image(x)
+        weights = backend.times(self._scale / self.target._size, weights)
+        inner, gain = self.target._cut(image, weights, stretch, image_blur(self.A, image, blur)), self._scale**-0.5
+        return pulled_back(self.A, x, inner, gain * norm(backend, inner.normal), gain)
 
     def _magnitude(self) -> Array:
         return self.target._magnitude() * self._backend.xp.sqrt(self._scale)

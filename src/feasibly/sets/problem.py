@@ -1,16 +1,18 @@
 """All families together with their weights: the pass."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from feasibly.backends.base import Backend
+from feasibly.backends.base import Backend, Formula
 from feasibly.backends.inputs import as_data, require
 from feasibly.backends.mpi import Team
 from feasibly.backends.selector import move
 from feasibly.backends.tree import Array, Node, is_array
 from feasibly.backends.vectors import add_up, dot
+from feasibly.sets.abilities import Refinable
 from feasibly.sets.base import Family, Share
+from feasibly.sets.tolerance import blur_of
 
 
 class Pass(NamedTuple):
@@ -24,6 +26,19 @@ class Pass(NamedTuple):
     excess: Array  # the largest
     distances: Array  # the largest of each family
     excesses: Array
+    gap: Array  # the largest distance as s counts it
+    proximity: Array  # s without the stretches
+
+
+class Lens(NamedTuple):
+    """How a method sees the problem. Its point is then x / units, and d is in those units too.
+
+    The last two have an entry for each family. None stands for no change.
+    """
+
+    units: Array | None = None
+    stretches: tuple[Array, ...] | None = None
+    refinements: tuple[Any, ...] | None = None
 
 
 class Problem(Node):
@@ -43,6 +58,8 @@ class Problem(Node):
         xp, zero = backend.xp, backend.zeros(())
         self.backend, self.families, self.team = backend, tuple(families), team
         self.smooth = False
+        self.units: Array | None = None
+        self.stretches: tuple[Array, ...] | None = None
         sums = (xp.sum(w) * (1 if w.ndim else f._size) for f, w in zip(families, weights, strict=True))
         figures = [
             sum(sums, zero),
@@ -59,17 +76,65 @@ class Problem(Node):
 
     def __call__(self, x: Array) -> Pass:
         backend, xp = self.backend, self.backend.xp
-        zero = backend.zeros(())
-        shares = self._shares(x) if self.team is None else self.team.attempt(lambda: self._shares(x), [])
+        zero, point = backend.zeros(()), self.outside(x)
+        shares = self.attempt(lambda: self._shares(point), [])
         distances = xp.stack([*(share.distance for share in shares), zero])
         excesses = xp.stack([*(zero if share.excess is None else share.excess for share in shares), zero])
-        d, dd, xx = add_up(backend, tuple(share.d for share in shares) or (xp.zeros_like(x),), x)
+        d, dd, xx = add_up(backend, tuple(self.outside(share.d) for share in shares) or (xp.zeros_like(x),), x)
         s, distance, excess = sum((share.s for share in shares), zero), xp.max(distances), xp.max(excesses)
+        proximity, gap = s, distance
+        if self.stretches is not None:
+            proximity = sum((share.plain[0] for share in shares), zero)
+            gap = xp.max(xp.stack([*(share.plain[1] for share in shares), zero]))
         if self.team is not None:
-            s, distance, excess, xx = self.team.merge(backend, [s, distance, excess, xx], ("sum", "max", "max", "same"))
+            figures, rules = [s, proximity, distance, gap, excess, xx], ("sum", "sum", "max", "max", "max", "same")
+            s, proximity, distance, gap, excess, xx = self.team.merge(backend, figures, rules)
             d = self.team.add(backend, d)
             dd = dot(backend, d, d)
-        return Pass(d, s, dd, xx, distance, excess, distances[:-1], excesses[:-1])
+        return Pass(d, s, dd, xx, distance, excess, distances[:-1], excesses[:-1], gap, proximity)
+
+    def breach(self, x: Array) -> Array:
+        """The largest of any family at a point in the user's units. NaN counts as infinite."""
+        backend, xp, blur = self.backend, self.backend.xp, blur_of(self.backend, x)
+        each = self.attempt(lambda: [family._breach(x, blur) for family in self.families], [])
+        worst = xp.stack([*each, backend.zeros(())])
+        return self.merge(xp.max(xp.where(worst >= 0, worst, math.inf)), "max")
+
+    def compiled(self, function: Formula) -> Formula:
+        """The function as the backend compiles it. Ranks talk to each other from the host, so theirs stays as it is."""
+        return self.backend.jit(function) if self.team is None else function
+
+    def attempt(self, work: Callable[[], Any], otherwise: Any) -> Any:
+        """Work on this rank's families. A failure is raised on all ranks by the next `merge`."""
+        return work() if self.team is None else self.team.attempt(work, otherwise)
+
+    def merge(self, figure: Array, rule: str) -> Array:
+        """The "sum", "max" or "min" of a number over the ranks."""
+        return figure if self.team is None else self.team.merge(self.backend, [figure], [rule])[0]
+
+    def add(self, array: Array) -> Array:
+        """The sum of an array over the ranks."""
+        if self.team is None:
+            return array
+        self.team.share()
+        return self.team.add(self.backend, array)
+
+    def through(self, lens: Lens) -> "Problem":
+        changes: dict[str, Any] = {}
+        if lens.units is not None:
+            least, most = (self.backend.widen(end(lens.units)) for end in (self.backend.xp.min, self.backend.xp.max))
+            changes.update(units=lens.units, radius=self.radius / least, magnitude=self.magnitude / most)
+        if lens.refinements is not None:
+            pairs = zip(self.families, lens.refinements, strict=True)
+            changes.update(families=tuple(f._refined(r) if isinstance(f, Refinable) else f for f, r in pairs))
+        return self._replace(stretches=lens.stretches, **changes)
+
+    def outside(self, x: Array) -> Array:
+        """A method's point in the user's units."""
+        return x if self.units is None else x * self.units
+
+    def inside(self, x: Array) -> Array:
+        return x if self.units is None else x / self.units
 
     def smoothed(self, x: Array) -> "Problem":
         """The problem in a form whose s is convex and has the gradient -2 d."""
@@ -77,10 +142,14 @@ class Problem(Node):
         def steadied() -> tuple[Family, ...]:
             return tuple(family._steadied(x) for family in self.families)
 
-        families = steadied() if self.team is None else self.team.attempt(steadied, self.families)
-        return self._replace(smooth=True, families=families)
+        return self._replace(smooth=True, families=self.attempt(steadied, self.families))
 
     def _shares(self, x: Array) -> list[Share]:
+        if self.stretches is not None:
+            return [
+                f._stretched_share(x, *both)
+                for f, *both in zip(self.families, self.weights, self.stretches, strict=True)
+            ]
         return [self._share(family, x, weights) for family, weights in zip(self.families, self.weights, strict=True)]
 
     def _share(self, family: Family, x: Array, weights: Array) -> Share:
@@ -95,7 +164,7 @@ class Problem(Node):
     def rounding(self, at: Pass) -> tuple[Array, Array]:
         """Generous bounds on the rounding errors of a pass's s and |d|."""
         xp, eps = self.backend.xp, 8 * self.backend.eps(at.d.dtype)
-        each = eps * (xp.sqrt(at.xx) + self.magnitude + at.distance)  # of one distance
+        each = eps * (xp.sqrt(at.xx) + self.magnitude + at.gap)  # of one distance
         lengths = xp.sqrt(self.total * at.s)  # at least the sum of w_j |P_j x - x|
         return each * lengths, eps * lengths + each * self.blunt
 

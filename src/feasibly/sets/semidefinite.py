@@ -25,6 +25,7 @@ class PositiveSemidefinite(ConvexSet):
            [0.5, 0.5]])
     """
 
+    _diagonal: Array
     _shift: Array  # the floor times the identity
 
     def __init__(self, *, floor: Any = 0.0) -> None:
@@ -34,12 +35,17 @@ class PositiveSemidefinite(ConvexSet):
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"PositiveSemidefinite needs a square matrix, but x has shape {shape}")
-        shift = backend.zeros(()) if self.floor is None else move(backend, self.floor) * backend.eye(shape[0])
-        return attach(backend, self, dtype, _shift=backend.cast(shift, dtype))
+        eye = backend.eye(shape[0])
+        shift = backend.zeros(()) if self.floor is None else move(backend, self.floor, backend.wide) * eye
+        return attach(backend, self, dtype, _diagonal=eye > 0, _shift=backend.cast(shift, dtype))
 
     def nearest(self, x: Array, xp: Any) -> Array:
         hermitian = (x + self._backend.conj(x.T)) / 2 - self._shift
         return self._shift + self._backend.with_tangent(self._positive_part, self._tangent)(hermitian)
+
+    def _enclosure(self) -> tuple[Array, Array]:
+        xp = self._backend.xp
+        return xp.where(self._diagonal, self._shift, -xp.inf), self._backend.full((), xp.inf, self._shift.dtype)
 
     def _positive_part(self, hermitian: Array) -> Array:
         xp = self._backend.xp

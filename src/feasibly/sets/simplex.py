@@ -7,7 +7,9 @@ from feasibly.backends.inputs import as_radius
 from feasibly.backends.tree import Array, Shape
 from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet
+from feasibly.sets.cuts import Tilt, round_support
 from feasibly.sets.l1 import above, shrinkage
+from feasibly.sets.tolerance import size_share, worst_breach
 
 
 class Simplex(ConvexSet):
@@ -28,6 +30,19 @@ class Simplex(ConvexSet):
 
     def nearest(self, x: Array, xp: Any) -> Array:
         return above(self._backend, x, shrinkage(self._backend, x, self.total))
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend, xp, total = self._backend, self._backend.xp, self._backend.widen(self.total)
+        allowed = size_share(backend, x.dtype) * total + xp.sum(blur, dtype=backend.wide)
+        off = xp.abs(xp.sum(x, dtype=backend.wide) - total)
+        return xp.maximum(worst_breach(backend, off, allowed), worst_breach(backend, -x, blur))
+
+    def _enclosure(self) -> tuple[Array, Array]:
+        return 0 * self.total, self.total
+
+    def _support(self, x: Array, weights: Array, normal: Array, tilt: Tilt, blur: Array) -> Array:
+        backend, total = self._backend, self._backend.widen(self.total)
+        return round_support(backend, -x, total, total * backend.widen(backend.xp.max(normal)), normal, tilt, blur)
 
     def _radius(self, shape: Shape) -> Array:
         return self._backend.widen(self.total)

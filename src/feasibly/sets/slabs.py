@@ -9,9 +9,12 @@ from feasibly.backends.selector import attach, backend_of, move
 from feasibly.backends.tree import Array, Shape
 from feasibly.backends.vectors import dot
 from feasibly.operators.base import Operator, derived
-from feasibly.operators.foreign import as_operator
+from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps
+from feasibly.sets.abilities import Rows
 from feasibly.sets.base import Family, Share, sweep_members
+from feasibly.sets.cuts import Cut, rows_cut
+from feasibly.sets.tolerance import image_blur, without_residue, worst_breach
 
 
 class Slabs(Family):
@@ -33,13 +36,14 @@ class Slabs(Family):
     _bounds: Bounds
     _equations = False
     _sharp = True
+    _members = "row"
 
     def __init__(self, A: Any, lower: Any, upper: Any) -> None:
         self._describe(A, *as_bounds(lower, upper))
 
     def _describe(self, A: Any, lower: Array, upper: Array) -> None:
         self.A = as_operator(A)
-        self._size = self.A.shape[0]
+        self._size, self._opaque = self.A.shape[0], holds_foreign(self.A)
         self.lower = self._per_row("b" if self._equations else "lower", lower)
         self.upper = self._per_row("upper", upper)
 
@@ -87,6 +91,60 @@ class Slabs(Family):
         values = backend.cast(self.A._flat_forward(x), lower.dtype)
         gaps = (lower if self._equations else onto_interval(backend, values, lower, upper)) - values
         return x + backend.xp.reshape(backend.cast(self.A._flat_adjoint(gaps * inverse * inverse), x.dtype), x.shape)
+
+    def _projected_again(self, point: Array) -> Array:
+        return self._nearest(without_residue(self._backend, point, self._nearest(point)))
+
+    def _gaps(self, x: Array) -> tuple[Array, Array]:
+        """A x, and how far each value must move. A row that counts as zeros need not."""
+        backend, (lower, upper, inverse) = self._backend, self._bounds
+        values = backend.cast(self.A._flat_forward(x), lower.dtype)
+        return values, slab_gaps(backend, values, lower, upper) * backend.cast(inverse > 0, inverse.dtype)
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        values, gaps = self._gaps(x)
+        return worst_breach(self._backend, self._backend.xp.abs(gaps), image_blur(self.A, values, blur))
+
+    def _refinement(self, x: Array, blur: Array) -> Array:
+        """Half of each row's tolerance. Widened by it, a row that is met stops pulling by its rounding error."""
+        return image_blur(self.A, self._gaps(x)[0], blur) / 2
+
+    def _refined(self, refinement: Array) -> Family:
+        lower, upper, inverse = self._bounds
+        if self._backend.is_complex(lower.dtype):
+            return self
+        return self._replace(_bounds=Bounds(lower - refinement, upper + refinement, inverse))
+
+    def _stretch(self, units: Array) -> Array:
+        backend, xp = self._backend, self._backend.xp
+        squares = self.A._profile(2, backend.wide)
+        if squares is None:
+            return super()._stretch(units)
+        own, scaled = (xp.abs(squares._flat_forward(backend.widen(c) ** 2)) for c in (xp.ones_like(units), units))
+        return backend.cast(xp.where(scaled > 0, xp.sqrt(own) / xp.sqrt(scaled), 1.0), units.dtype)
+
+    def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
+        backend, xp, inverse = self._backend, self._backend.xp, self._bounds.inverse_norms
+        signed = self._gaps(x)[1] * inverse
+        pulls = weights * (signed * stretch) * (inverse * stretch)
+        d = xp.reshape(backend.cast(self.A._flat_adjoint(pulls), x.dtype), x.shape)
+        (s, largest), (proximity, distance) = (
+            (xp.sum(weights * sizes * sizes, dtype=backend.wide), backend.widen(xp.max(sizes)))
+            for sizes in (xp.abs(signed) * stretch, xp.abs(signed))
+        )
+        return Share(d, s, distance * self.A._norm_error(), plain=(proximity, largest))
+
+    def _row_curvatures(self, weights: Array, stretch: Array) -> Array:
+        return self._backend.widen(weights) * self._backend.widen(self._bounds.inverse_norms * stretch) ** 2
+
+    def _rows(self) -> Rows:
+        return Rows(self.A, self.lower, self.upper)
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        backend, inverse, (values, gaps) = self._backend, self._bounds.inverse_norms, self._gaps(x)
+        y = -weights * (gaps * inverse * stretch) * (inverse * stretch)
+        norms = backend.ratio(backend.xp.ones_like(inverse), inverse)
+        return rows_cut(self.A, x, y, gaps, image_blur(self.A, values, blur), norms)
 
     def _block(self, index: int, count: int) -> tuple[Family | None, Any] | None:
         if index >= self._size:

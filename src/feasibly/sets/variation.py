@@ -8,8 +8,10 @@ from feasibly.backends.selector import attach
 from feasibly.backends.tree import Array, Shape
 from feasibly.operators.gradient import Gradient, differences, differences_adjoint
 from feasibly.sets.base import Family, Share
+from feasibly.sets.cuts import Cut
 from feasibly.sets.l1 import L21Ball, shrinkage
 from feasibly.sets.preimage import Preimage, cut_share
+from feasibly.sets.tolerance import size_share, worst_breach
 
 
 def _joined(ndim: int, axes: Shape) -> Shape:
@@ -43,7 +45,7 @@ def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weig
 class TotalVariationBall(Family):
     """Arrays whose isotropic total variation, by forward differences, is at most `radius`.
 
-    It has no exact projection, and counts as met up to a share `rtol` of the radius.
+    It has no exact projection, so whatever `tol` is, the radius may be exceeded by at most a share `rtol`.
 
     Parameters
     ----------
@@ -83,6 +85,16 @@ class TotalVariationBall(Family):
         return Preimage(Gradient(self._shape, axes=self.axes), ball)._bind(
             self._backend, self._shape, self.radius.dtype
         )
+
+    def _breach(self, x: Array, blur: Array) -> Array:
+        backend = self._backend
+        over = backend.xp.sum(slope_lengths(backend, x, self.axes), dtype=backend.wide) - backend.widen(self.radius)
+        # The radius alone settles most cases, without arrays of the gradient's size.
+        rough = worst_breach(backend, over, size_share(backend, x.dtype) * backend.widen(self.radius))
+        return backend.when(~(rough < 1) | (self.radius == 0), lambda _: self._unfused()._breach(x, blur), rough)
+
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+        return self._unfused()._cut(x, weights, stretch, blur)
 
     def _can_shift(self) -> bool:
         return True

@@ -78,11 +78,19 @@ def _plan(weights: np.ndarray) -> Any:
     return tuple(_taps(stage, weights.dtype) for stage in stages)
 
 
-def _direct(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
+def _planned(operator: Any, adjoint: bool) -> Any:
     psf = np.atleast_2d(operator.psf)
-    if psf.ndim > 2 or x.ndim < 2:
+    if psf.ndim > 2 or len(operator.input_shape) < 2:
         return None
-    plan = operator._remember(("taps", adjoint), lambda: _plan(psf if adjoint else psf[::-1, ::-1]))
+    return operator._remember(("taps", adjoint), lambda: _plan(psf if adjoint else psf[::-1, ::-1]))
+
+
+def sums_directly(operator: Any) -> bool:
+    return _planned(operator, adjoint=False) is not None
+
+
+def _direct(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
+    psf, plan = np.atleast_2d(operator.psf), _planned(operator, adjoint)
     if plan is None:
         return None
     origins = (0, *operator._origins)[-2:]

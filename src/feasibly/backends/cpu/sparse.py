@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from feasibly.backends.cpu.compiler import gather_shares, kernel, slab_step
+from feasibly.backends.cpu.compiler import TILE, gather_shares, kernel, slab_step
 from feasibly.backends.cpu.pairs import gather_pairs, pair_up, scatter_pairs, with_gaps, without_gaps
 from feasibly.backends.cpu.threads import parts_for, spread
 from feasibly.backends.tree import Array
@@ -15,8 +15,8 @@ from feasibly.backends.tree import Array
 _FAST = {"fastmath": {"reassoc", "contract", "nsz"}}
 
 
-def _gather(matrix: Any, i: int, x: Array) -> Any:
-    """<row i, x>, in compiled code only."""
+def _gather(matrix: Any, first: int, last: int, x: Array) -> Any:
+    """The inner product of x with stored entries `first` to `last`, in compiled code only."""
 
 
 def _scatter(matrix: Any, i: int, factor: Any, out: Array) -> None:
@@ -24,18 +24,30 @@ def _scatter(matrix: Any, i: int, factor: Any, out: Array) -> None:
 
 
 @overload(_gather, jit_options=_FAST, strict=False)
-def _pick_gather(matrix: Any, i: Any, x: Any) -> Any:
-    def paired(matrix: Any, i: int, x: Array) -> Any:
-        return gather_pairs(matrix[0], matrix[1], x, matrix[2][i], matrix[2][i + 1])
+def _pick_gather(matrix: Any, first: Any, last: Any, x: Any) -> Any:
+    def paired(matrix: Any, first: int, last: int, x: Array) -> Any:
+        return gather_pairs(matrix[0], matrix[1], x, first, last)
 
-    def plain(matrix: Any, i: int, x: Array) -> Any:
-        values, columns, starts = matrix
+    def plain(matrix: Any, first: int, last: int, x: Array) -> Any:
+        values, columns, _ = matrix
         total = x.dtype.type(0)
-        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        for k in range(np.uint64(first), np.uint64(last)):
             total += values[k] * x[columns[k]]
         return total
 
     return paired if isinstance(matrix, numba.types.BaseNamedTuple) else plain
+
+
+@numba.njit(inline="always")
+def _row_dot(matrix: Any, i: int, x: Array) -> Any:
+    """<row i, x>. A long row is summed in tiles, or its rounding error would grow with its length."""
+    first, last = matrix[2][i], matrix[2][i + 1]
+    if last - first <= TILE:
+        return _gather(matrix, first, last, x)
+    total = x.dtype.type(0) + np.float64(0)
+    for start in range(first, last, TILE):
+        total += _gather(matrix, start, min(start + TILE, last), x)
+    return x.dtype.type(total)
 
 
 @overload(_scatter, jit_options=_FAST, strict=False)
@@ -54,7 +66,7 @@ def _pick_scatter(matrix: Any, i: Any, factor: Any, out: Any) -> Any:
 @kernel
 def _forward(first: int, last: int, matrix: Any, x: Array, out: Array) -> None:
     for i in range(first, last):
-        out[i] = _gather(matrix, i, x)
+        out[i] = _row_dot(matrix, i, x)
 
 
 @kernel
@@ -80,7 +92,7 @@ def _slabs(first: int, last: int, matrix: Any, x: Array, slabs: Any, weights: Ar
     lower, upper, inverse_norms = slabs
     d, s, largest = np.zeros(x.size, x.dtype), 0.0, 0.0
     for i in range(first, last):
-        value = _gather(matrix, i, x)
+        value = _row_dot(matrix, i, x)
         if not lower[i] <= value <= upper[i]:
             distance = (min(max(value, lower[i]), upper[i]) - value) * inverse_norms[i]
             pull = weights[min(i, weights.size - 1)] * distance
@@ -94,7 +106,7 @@ def _slabs(first: int, last: int, matrix: Any, x: Array, slabs: Any, weights: Ar
 def _sweep(matrix: Any, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool, moved: Array) -> None:
     lower, upper, inverse_norms = slabs
     for turn, i in enumerate(order):
-        step = slab_step(_gather(matrix, i, x), lower[i], upper[i], relaxation, reflect) if i >= 0 else 0.0
+        step = slab_step(_row_dot(matrix, i, x), lower[i], upper[i], relaxation, reflect) if i >= 0 else 0.0
         if step != 0:
             moved[turn] = True
             _scatter(matrix, i, x.dtype.type(step * inverse_norms[i] * inverse_norms[i]), x)

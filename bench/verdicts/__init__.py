@@ -1,0 +1,1 @@
+"""Verdicts on problems whose answer is known by construction: python -m bench.verdicts [COUNT] [FIRST SEED]."""

@@ -1,0 +1,248 @@
+"""The host's side of a run: chunks of steps, and between them progress, callbacks and checkpoints."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.selector import to_host
+from feasibly.backends.tree import Array, map_arrays
+from feasibly.backends.vectors import norm
+from feasibly.certificate import Certificate
+from feasibly.engine.checkpoint import Checkpoint
+from feasibly.engine.loop import advance, figures
+from feasibly.engine.proof import sum_of_cuts
+from feasibly.engine.prover import HostProver, Prover
+from feasibly.engine.review import Course, Reviewer
+from feasibly.engine.scaling import plain_lens
+from feasibly.engine.verdict import Run, needs_review
+from feasibly.methods.base import Method
+from feasibly.result import FEASIBLE, INFEASIBLE, RUNNING, STOPPED, History, Progress, Result
+from feasibly.sets.problem import Lens, Problem
+from feasibly.sets.tolerance import size_share
+
+Callback = Callable[[Progress], Any]
+
+# A compiled chunk grows until it takes about this long, so that Ctrl-C is still heard.
+_CHUNK_SECONDS = 0.5
+_LONGEST_CHUNK = 4096
+# Rows of a traced history, without and with a max_iter. Under jax.vmap every problem gets as many.
+_USUAL_ROWS, _MOST_ROWS = 128, 10_000
+_NO_GRADIENT = (
+    "jax.grad cannot pass through feasibly's solve or project, whose loop has no fixed length. Apply the sets' own "
+    ".project a fixed number of times, which is differentiable, or wrap the result in jax.lax.stop_gradient"
+)
+
+
+def _ending(problem: Problem, course: Course) -> Run:
+    """The run in the user's own terms."""
+    run, x = course.run, problem.through(course.lens).outside(course.run.state.x)
+    at = run.state.at
+    if course.lens.refinements is not None:  # they shade the distances
+        at = problem.backend.when(run.code != FEASIBLE, lambda _: problem.compiled(Problem.__call__)(problem, x), at)
+    return run._replace(state=run.state._replace(x=x, at=at, memory=()))
+
+
+def _result(problem: Problem, run: Run, proof: Any, log: Array, convert: Callable[[Array], Array]) -> Result:
+    backend, xp, at, tol = problem.backend, problem.backend.xp, run.state.at, run.limits.tol
+    if tol is None:
+        rough = size_share(backend, run.state.x.dtype) * xp.minimum(norm(backend, run.state.x), run.limits.scale)
+        tol = xp.where((run.code == FEASIBLE) | (run.agenda.tol < rough), run.agenda.tol, rough)
+    numbers = {
+        "iterations": run.iterations,
+        "passes": run.state.passes,
+        "distance": at.distance,
+        "tol": tol,
+        "distances": at.distances,
+        "excesses": xp.maximum(at.excesses, 0.0),
+    }
+    kinds = tuple((type(family).__name__, family._members) for family in problem.families)
+    certificate = proof and Certificate(map_arrays(convert, proof), kinds)
+    history = History(*(log[:, column] for column in range(4)))
+    figures = {name: convert(value) for name, value in numbers.items()}
+    return Result(run.state.x, convert(run.code), figures, history, certificate)
+
+
+def _to_the_end(problem: Problem, method: Method, run: Run, log: Array) -> tuple[Run, Any, Array]:
+    backend, xp, x = problem.backend, problem.backend.xp, run.state.x
+    review = Reviewer(problem, method, Prover(problem, method))
+    lens = plain_lens(problem, x, scaled=review.rescales, refined=review.refines and run.limits.tol is None)
+    blank = map_arrays(xp.zeros_like, sum_of_cuts(problem, x, xp.abs(x))[1])
+
+    def stretch(carry: tuple[Course, Array, Array]) -> tuple[Course, Array, Array]:
+        course, log, row = carry
+        run, log, row = advance(problem.through(course.lens), method, course.run, log, row, course.run.limits.max_iter)
+        return review(course._replace(run=run)), log, row
+
+    log, one = backend.set_row(log, 0, figures(problem, run)), backend.full((), 1, backend.index)
+    # The first stretch is always made, since even a run that is over at its start must be reviewed.
+    course, log, row, _ = backend.whilst(
+        lambda carry: carry[3] | (carry[0].run.code == RUNNING),
+        lambda carry: (*stretch(carry[:3]), carry[3] & False),
+        (Course(run, lens, blank), log, one, one > 0),
+    )
+    run = _ending(problem, course)
+    return run, course.proof, backend.set_row(log, xp.minimum(row, log.shape[0]) - 1, figures(problem, run))
+
+
+def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int | None) -> Result:
+    """One compiled loop to the end. The history has a fixed length, and is NaN past the last iteration."""
+    backend = problem.backend
+    log = backend.full((1 + (_USUAL_ROWS if max_iter is None else max(1, min(max_iter, _MOST_ROWS))), 4), math.nan)
+    ending = backend.jit(_to_the_end)(problem, method, run, log)
+    run, proof, log = map_arrays(lambda array: backend.without_gradient(array, _NO_GRADIENT), ending)
+    return _result(problem, run, proof, log, lambda value: value)
+
+
+def _new_rows(log: np.ndarray, last: float) -> list[np.ndarray]:
+    """The rows of steps that were taken. Those past the end are NaN, or repeat the last iteration."""
+    taken = 0
+    while taken < len(log) and log[taken, 0] > last:
+        last, taken = log[taken, 0], taken + 1
+    return [log[:taken].copy()] if taken else []
+
+
+@contextlib.contextmanager
+def _patient_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
+    """Let a first Ctrl-C ask for a stop between steps. A second one interrupts as usual."""
+
+    def handle(number: int, frame: Any) -> None:
+        if request_stop():
+            raise KeyboardInterrupt
+
+    ours = threading.current_thread() is threading.main_thread()
+    if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Driver:
+    """Runs one solve on the host."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        prover: HostProver,
+        callback: Callback | None,
+        progress: bool,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.problem, self.method, self.callback, self.checkpoint = problem, method, callback, checkpoint
+        self.team, self.prover, self.review = problem.team, prover, Reviewer(problem, method, prover)
+        self.bar: Any = None
+        if progress and (self.team is None or self.team.rank == 0):
+            from tqdm import tqdm
+
+            self.bar = tqdm(desc="solving", unit=" iterations", leave=False)
+        self.stop_wanted = False
+
+    def _request_stop(self) -> bool:
+        """Returns whether a stop was wanted already."""
+        before, self.stop_wanted = self.stop_wanted, True
+        if self.team is not None:
+            self.team.wants_to_stop = True
+        return before and self.team is None  # no rank may leave alone
+
+    def _observe(self, course: Course, rows: list[np.ndarray]) -> None:
+        iteration, passes, distance, _ = rows[-1][-1]
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"distance {distance:.3g}", refresh=False)
+            self.bar.update(int(iteration) - self.bar.n)
+        if self.callback is not None:
+            x = self.problem.through(course.lens).outside(course.run.state.x)
+            if isinstance(x, np.ndarray):
+                x = x.view()
+                x.flags.writeable = False
+            try:
+                answer = self.callback(Progress(x, int(iteration), float(passes), float(distance)))
+            except KeyboardInterrupt:
+                answer = True
+            # A callback that ends in a call such as file.write returns a number and means nothing by it.
+            if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and bool(answer)):
+                self._request_stop()
+        if self.checkpoint is not None and self.checkpoint.is_due():
+            self.checkpoint.save(course, np.concatenate(rows))
+
+    def _guarded(self, work: Callable[[], None]) -> None:
+        if self.team is None:
+            work()
+        else:
+            self.team.attempt(work)
+
+    def _resume(self, course: Course, history: np.ndarray) -> tuple[Course, np.ndarray]:
+        """A checkpoint does not hold the proof, so it is found again."""
+        if self.checkpoint is None:
+            return course, history
+        course, history = self.checkpoint.resume(self.problem, self.method, course, history)
+        if not course.run.watch.proved:
+            return course, history
+        found, proof = self.review.reprove(course)
+        run = course.run._replace(watch=course.run.watch._replace(proved=found))
+        return course._replace(run=run, proof=proof if found else None), history
+
+    def run(self, run: Run) -> Result:
+        problem, backend, team = self.problem, self.problem.backend, self.team
+        saved, history = self._resume(Course(run, Lens(), None), backend.to_numpy(figures(problem, run))[None, :])
+        course, rows, intact = saved, [history], True
+        compiled = backend.compiles and team is None
+        growing = compiled and self.callback is None
+        steps = backend.stride if team is None else 1
+        blank = backend.full((_LONGEST_CHUNK if compiled else steps, 4), math.nan)
+        zero, seen = backend.zeros((), backend.index), problem.through(course.lens)
+        try:
+            with _patient_interrupt(self._request_stop):
+                while True:
+                    # What is saved is the course before its review, which resuming then repeats.
+                    if problem.compiled(needs_review)(seen, self.method, course.run):
+                        course = self.review(course)
+                        seen = problem.through(course.lens)
+                    if int(course.run.code) != RUNNING or (self.stop_wanted if team is None else team.stopping):
+                        break
+                    began = time.perf_counter()
+                    run, log, _ = problem.compiled(advance)(seen, self.method, course.run, blank, zero, steps)
+                    saved = course = course._replace(run=run)
+                    rows += _new_rows(backend.to_numpy(log)[:steps], rows[-1][-1, 0])
+                    if growing and time.perf_counter() - began < _CHUNK_SECONDS / 4:
+                        steps = min(4 * steps, _LONGEST_CHUNK)
+                    self._guarded(lambda: self._observe(saved, rows))  # noqa: B023
+        except KeyboardInterrupt:
+            intact = False  # the point is whole, but the method's memory may be half written
+        finally:
+            if self.bar is not None:
+                self.bar.close()
+        history = np.concatenate(rows)
+        if self.checkpoint is not None and intact:
+            self._guarded(lambda: self.checkpoint.save(saved, history))  # type: ignore[union-attr]
+        if team is not None:
+            team.share()
+        return self._finish(course, history)
+
+    def _finish(self, course: Course, history: np.ndarray) -> Result:
+        problem, backend, code = self.problem, self.problem.backend, int(course.run.code)
+        proof = course.proof if code == INFEASIBLE else None
+        if proof is not None and self.prover.descends and not self.prover.is_linear_proof:
+            # At the compromise, only the members that conflict still pull.
+            found, better = self.review.reprove(course)
+            proof = better if found else proof
+        run = _ending(problem, course)
+        history[-1] = backend.to_numpy(figures(problem, run))
+        if code == FEASIBLE and self.prover.drowned:
+            warnings.warn(
+                f"x is so large that its rounding error exceeds the data of sets[{self.prover.drowned[0]}], so meeting "
+                "that set says little: start nearer to the origin, or use float64",
+                stacklevel=4,
+            )
+        run = run._replace(code=backend.full((), STOPPED, backend.index)) if code == RUNNING else run
+        return _result(problem, run, proof, history, to_host)

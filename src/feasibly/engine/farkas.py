@@ -1,0 +1,168 @@
+"""Proving emptiness from the linear inequalities alone, on the host and in double precision.
+
+It needs no bounded set and no converged point, and the conflict that it finds is one of few members.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.numpy_backend import NUMPY
+from feasibly.backends.selector import to_host
+from feasibly.backends.tree import Shape
+from feasibly.certificate import Proof
+from feasibly.engine.exact import System, confirm
+from feasibly.operators.balance import even_units
+from feasibly.operators.dense import Dense
+from feasibly.operators.sparse import Sparse
+from feasibly.sets.abilities import Enclosed, Rows, Rowwise
+from feasibly.sets.base import Family
+
+_MOST_STORED = 2**25
+#: The most entries of the dense working matrix: at the end of a run, and where a proof is a mere precaution.
+MOST_ENTRIES, FEW_ENTRIES = 2**22, 2**16
+_MOST_ROUNDS = 12
+
+
+def _stored_rows(family: Family) -> Rows | None:
+    rows = family._rows() if family._convex and isinstance(family, Rowwise) else None
+    if rows is None or not isinstance(rows.A, Dense | Sparse) or rows.A._complex:
+        return None
+    if getattr(rows.A.matrix, "nnz", math.prod(rows.A.shape)) > _MOST_STORED:
+        return None
+    lower, upper = (np.asarray(to_host(bound)) for bound in rows[1:])
+    return None if np.iscomplexobj(lower) else Rows(rows.A, lower, upper)
+
+
+class Inequalities:
+    """The rows of all stored real matrices, and the tightest bounds that any family puts on each entry."""
+
+    def __init__(self, families: Sequence[Family], shape: Shape) -> None:
+        import scipy.sparse
+
+        size = math.prod(shape)
+        self.shape, self.count, self.spans = shape, len(families), {}
+        self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
+        self.low_owners, self.high_owners = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
+        blocks, bounds = [scipy.sparse.csr_array((0, size))], [np.zeros((2, 0))]
+        for k, family in enumerate(families):
+            if (rows := _stored_rows(family)) is not None:
+                matrix, first = rows.A.matrix, sum(block.shape[0] for block in blocks)  # type: ignore[attr-defined]
+                blocks.append(
+                    scipy.sparse.csr_array(matrix if hasattr(matrix, "nnz") else to_host(matrix), dtype=float)
+                )
+                bounds.append(np.stack([np.broadcast_to(bound.ravel(), rows.A.shape[:1]) for bound in rows[1:]]))
+                self.spans[k] = slice(first, first + rows.A.shape[0])
+            elif isinstance(family, Enclosed):
+                self._enclose(k, family._bind(NUMPY, shape, np.float64))
+        self.A = scipy.sparse.vstack(blocks, format="csr")
+        self.A.eliminate_zeros()
+        self.sizes = abs(self.A)
+        self.lower, self.upper = np.concatenate(bounds, axis=1)
+        #: Whether they are known to have a common point, as far as this search can tell.
+        self.consistent = False
+
+    def _enclose(self, k: int, family: Any) -> None:
+        low, high = (np.broadcast_to(bound, self.shape).ravel() for bound in family._enclosure())
+        self.low_owners[low > self.low], self.high_owners[high < self.high] = k, k
+        self.low, self.high = np.maximum(self.low, low), np.minimum(self.high, high)
+
+    def finest(self) -> float:
+        """About the least distance from the origin to a bound that does not pass through it."""
+        norms = self.sizes.sum(axis=1)
+        data = np.abs(np.concatenate([self.lower / norms, self.upper / norms, self.low, self.high]))
+        return float(data[data > 0].min(initial=np.inf))
+
+    def refute(self, x: np.ndarray, share: float, blur: float, most: int) -> Proof | None:
+        """A proof that holds with each bound loosened by a `share` of itself and by `blur` times the terms at x."""
+        x = x.astype(float).ravel()
+        carried = 2 * blur * (self.sizes @ np.abs(x))
+        lower = self.lower - share * np.abs(self.lower) - carried
+        upper = self.upper + share * np.abs(self.upper) + carried
+        low, high = self.low - blur * np.abs(x), self.high + blur * np.abs(x)
+        if (low > high).any():
+            return self._crossed(int(np.argmax(low > high)))
+        if not self.A.nnz:
+            return None
+        units = even_units(NUMPY, [Sparse(self.A)._bind(NUMPY, np.float64)], x.size)
+        norms, point, chosen = self.sizes @ units, np.clip(x, low, high), np.zeros(0, int)
+        for _ in range(_MOST_ROUNDS):
+            values = self.A @ point
+            misses = np.maximum(lower - values, values - upper) / np.where(norms > 0, norms, np.inf)
+            rows = self._working_rows(misses, chosen, most)
+            if rows is None:
+                return None
+            columns = np.unique(self.A[rows].indices)
+            system = System(self.A[rows][:, columns].toarray(), lower[rows], upper[rows], low[columns], high[columns])
+            y, step = _least_distance(system, point[columns], units[columns])
+            if step is None:
+                found = confirm(system, y, point[columns])
+                return None if found is None else self._proof(rows, columns, *found)
+            point[columns] += step
+            chosen = rows
+        return None
+
+    def _working_rows(self, misses: np.ndarray, chosen: np.ndarray, most: int) -> np.ndarray | None:
+        """The rows so far and the most violated others, as many as fit; None if there is nothing to add."""
+        misses[chosen] = -np.inf
+        violated = np.flatnonzero(misses > 0)
+        self.consistent = not violated.size
+        violated = violated[np.argsort(-misses[violated], kind="stable")][: 4 * self.A.shape[1]]
+        while violated.size:
+            rows = np.concatenate([chosen, violated])
+            columns = np.unique(self.A[rows].indices).size
+            if (rows.size + columns) * columns <= most:
+                return rows
+            violated = violated[: violated.size // 2]
+        return None
+
+    def _crossed(self, entry: int) -> Proof:
+        normals, limits = np.zeros((self.count, self.low.size)), np.zeros(self.count)
+        for owner, sign, bound in ((self.low_owners, -1, self.low), (self.high_owners, 1, self.high)):
+            normals[owner[entry], entry], limits[owner[entry]] = sign, sign * bound[entry]
+        return self._packed(normals, limits, np.zeros(self.A.shape[0]))
+
+    def _proof(self, rows: np.ndarray, columns: np.ndarray, of_rows: np.ndarray, of_entries: np.ndarray) -> Proof:
+        y, normals, limits = np.zeros(self.A.shape[0]), np.zeros((self.count, self.low.size)), np.zeros(self.count)
+        y[rows] = of_rows
+        terms = y * np.select([y > 0, y < 0], [self.upper, self.lower])
+        for k, span in self.spans.items():
+            normals[k], limits[k] = y[span] @ self.A[span], terms[span].sum()
+        entries, factors = columns[of_entries != 0], of_entries[of_entries != 0]
+        owners = np.where(factors > 0, self.high_owners[entries], self.low_owners[entries])
+        normals[owners, entries] = factors
+        np.add.at(limits, owners, factors * np.where(factors > 0, self.high[entries], self.low[entries]))
+        return self._packed(normals, limits, y)
+
+    def _packed(self, normals: np.ndarray, limits: np.ndarray, y: np.ndarray) -> Proof:
+        multipliers = tuple(y[self.spans[k]] if k in self.spans else None for k in range(self.count))
+        return Proof(tuple(normals.reshape(-1, *self.shape)), limits, multipliers)
+
+
+def _least_distance(system: System, x: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows' multipliers and the shortest step from x into the system, or None if they show that there is none.
+
+    It is Lawson and Hanson's reduction to non-negative least squares, whose solution uses independent rows only.
+    """
+    import scipy.optimize
+
+    scaled = system.A * units
+    norms, values, eye = np.linalg.norm(scaled, axis=1), system.A @ x, np.eye(x.size)
+    normals = np.vstack([scaled / norms[:, None], -scaled / norms[:, None], eye, -eye])
+    rooms = np.concatenate([(system.upper - values) / norms, (values - system.lower) / norms])
+    rooms = np.concatenate([rooms, (system.high - x) / units, (x - system.low) / units])
+    scale, kept = -rooms.min(), np.isfinite(rooms)
+    lengths = np.hypot(1, rooms[kept] / scale)
+    matrix, target = np.vstack([normals[kept].T, rooms[kept] / scale]) / lengths, np.append(0 * x, -1)
+    weights = np.zeros(rooms.size)
+    try:
+        solution = scipy.optimize.nnls(matrix, target, maxiter=10 * max(matrix.shape))[0]
+    except RuntimeError:
+        solution = 0 * lengths
+    weights[kept] = solution / lengths
+    residual = matrix @ solution - target
+    y = (weights[: len(values)] - weights[len(values) : 2 * len(values)]) / norms
+    apart = residual[-1] < 1e-12 or not solution.any()
+    return y, None if apart else -residual[:-1] / residual[-1] * scale * units

@@ -1,0 +1,119 @@
+"""Choosing how to look for a proof of emptiness."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from feasibly.backends.tree import Array, map_arrays
+from feasibly.certificate import Proof
+from feasibly.engine.farkas import FEW_ENTRIES, MOST_ENTRIES, Inequalities
+from feasibly.engine.proof import search
+from feasibly.methods.base import Method
+from feasibly.sets.base import Family
+from feasibly.sets.problem import Problem
+from feasibly.sets.tolerance import blur_of, value_share
+
+#: Whether a proof was found, the proof, and the passes that it took.
+Outcome = tuple[Array, Proof | None, Array]
+
+_ROUNDS = 10
+# A point's distance is rounding error. Above this share of the problem's own scale, it may hide a conflict.
+_COARSE = 1e-3
+
+
+class Prover:
+    """It uses the problem as it is bound, so it can be compiled."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self.problem, self.backend = problem, problem.backend
+        convex = all(family._convex for family in problem.families)
+        #: Whether the method itself ends where the cuts cancel.
+        self.descends = method._settle is not None and (
+            convex if problem.team is None else all(problem.team.share(convex))
+        )
+
+    def prove(self, seen: Problem, x: Array, *, thorough: Array, effort: Array) -> Outcome:
+        """Look for a proof from x, in the user's units. `seen` has the weights with which the method got there."""
+        return search(seen, x, blur_of(self.backend, x), 0 if self.descends else _ROUNDS)
+
+    def overrule(self, x: Array, distances: Array) -> Outcome | None:
+        """A second opinion on a point that has passed its audit, or None if it needs none."""
+        return None
+
+
+class HostProver(Prover):
+    """Outside compiled code it can go back to the user's own numbers, in double precision."""
+
+    def __init__(self, problem: Problem, method: Method, given: Sequence[Family], x: Array) -> None:
+        super().__init__(problem, method)
+        self.given, self.shape, self.dtype = given, tuple(x.shape), x.dtype
+        self.is_linear_proof = False
+        #: The families whose own data is lost in the rounding of the point that was found feasible.
+        self.drowned: list[int] = []
+
+    @functools.cached_property
+    def _inequalities(self) -> Inequalities | None:
+        usable = self.problem.team is None and not self.backend.is_complex(self.dtype)
+        return Inequalities(self.given, self.shape) if usable else None
+
+    @functools.cached_property
+    def _widened(self) -> tuple[Family, ...] | None:
+        backend, problem = self.backend, self.problem
+        opaque = any(family._opaque for family in self.given)
+        if not backend.is_single(self.dtype) or backend.is_single(backend.wide):
+            return None
+        if opaque if problem.team is None else any(problem.team.share(opaque)):
+            return None
+        wide = backend.complex_dtype(backend.wide) if backend.is_complex(self.dtype) else backend.wide
+        return tuple(problem.attempt(lambda: [family._bind(backend, self.shape, wide) for family in self.given], []))
+
+    def _linear(self, x: np.ndarray, share: float, most: int) -> Outcome | None:
+        if self._inequalities is None or self._inequalities.consistent:
+            return None
+        proof = self._inequalities.refute(x, share, 2 * self.backend.eps(self.dtype), most)
+        self.is_linear_proof = proof is not None
+        return proof and (self.backend.zeros(()) == 0, proof, self.backend.zeros(()))
+
+    def _by_cuts(self, seen: Problem, x: Array) -> Outcome:
+        backend, blur = self.backend, blur_of(self.backend, x)
+        if self._widened is None:
+            return search(seen, x, blur, 0 if self.descends and backend.xp.any(x != 0) else _ROUNDS)
+        weights, stretches, units = map_arrays(backend.widen, (seen.weights, seen.stretches, seen.units))
+        wide = seen._replace(families=self._widened, weights=weights, stretches=stretches, units=units)
+        dtype = backend.complex_dtype(backend.wide) if backend.is_complex(x.dtype) else backend.wide
+        return search(wide, backend.cast(x, dtype), backend.widen(blur), _ROUNDS)
+
+    def prove(self, seen: Problem, x: Array, *, thorough: Array, effort: Array) -> Outcome:
+        backend = self.backend
+        # The dense search costs about its entries to the power 1.5. It must not outweigh the run so far.
+        most = int(min(MOST_ENTRIES, FEW_ENTRIES * max(1.0, float(effort) / 64) ** (2 / 3)))
+        outcome = self._linear(backend.to_numpy(x), value_share(backend, self.dtype), most)
+        if outcome is not None:
+            return outcome
+        return self._by_cuts(seen, x) if thorough else search(seen, x, blur_of(backend, x), 0)
+
+    def overrule(self, x: Array, distances: Array) -> Outcome | None:
+        """Far from the origin, rounding excuses more than the sets' data. They are then tried from the origin."""
+        backend, xp, problem = self.backend, self.backend.xp, self.problem
+        distances, origin = backend.to_numpy(distances), xp.zeros_like(x)
+        distance = float(problem.merge(backend.full((), distances.max(initial=0)), "max"))
+        if distance == 0:
+            return None
+        if self._is_small() and self._inequalities is not None and distance > _COARSE * self._inequalities.finest():
+            self._inequalities.consistent = False
+            if outcome := self._linear(np.zeros(self.shape), 10 * _COARSE, FEW_ENTRIES):
+                return outcome
+        scales = np.array(problem.attempt(lambda: self._distances_from(origin), [0.0] * len(distances)))
+        finest = problem.merge(backend.full((), scales[scales > 0].min(initial=np.inf)), "min")
+        opaque = problem.merge(backend.full((), sum(family._opaque for family in self.given)), "sum")
+        self.drowned = np.flatnonzero((scales > 0) & (distances > 10 * _COARSE * scales)).tolist()
+        return self._by_cuts(problem, origin) if distance > _COARSE * finest and not opaque else None
+
+    def _is_small(self) -> bool:
+        matrices = (getattr(getattr(family, "A", None), "matrix", ()) for family in self.given)
+        return sum(getattr(matrix, "nnz", None) or np.prod(getattr(matrix, "shape", 0)) for matrix in matrices) <= 2**20
+
+    def _distances_from(self, origin: Array) -> list[float]:
+        pairs = zip(self.problem.families, self.problem.weights, strict=True)
+        return [0.0 if family._opaque else float(family._share(origin, weights).distance) for family, weights in pairs]

@@ -1,0 +1,68 @@
+"""Half-spaces that hold a set for certain, rounding and all. Proofs of emptiness are sums of them."""
+
+from typing import Any, NamedTuple
+
+from feasibly.backends.base import Backend
+from feasibly.backends.tree import Array
+from feasibly.backends.vectors import dot, norm
+from feasibly.operators.base import Operator
+
+
+class Tilt(NamedTuple):
+    """Bounds on the error e of a normal: <e, t> is at most <entrywise, |t|> + overall |t|."""
+
+    entrywise: Array
+    overall: Array
+
+
+class Cut(NamedTuple):
+    """Every z in the family has <normal, z - x> <= limit, for some normal within the tilt of this one."""
+
+    normal: Array
+    limit: Array
+    tilt: Tilt
+    multipliers: Array | None = None  # of the members, rows or entries that it is a sum of
+
+
+def no_tilt(backend: Backend, x: Array) -> Tilt:
+    return Tilt(backend.zeros((), backend.real_dtype(x.dtype)), backend.zeros(()))
+
+
+def sum_error(backend: Backend, dtype: Any, terms: int) -> float:
+    """A bound on the rounding error of a sum, as a share of the sum of its terms' sizes.
+
+    In double precision it is the worst case. That would rule out most proofs in single precision, which
+    takes the square root of the count instead.
+    """
+    return backend.eps(dtype) * (8 + (terms**0.5 if backend.is_single(dtype) else terms))
+
+
+def pulled_back(operator: Operator, x: Array, inner: Cut, size: Array, gain: Array) -> Cut:
+    """A cut at A x as a cut at x. `size` bounds the sum of |y_i| |a_i|, and `gain` is about |A|."""
+    backend, xp, (rows, columns) = operator._backend, operator._backend.xp, operator.shape
+    y = backend.flat(inner.normal)
+    along, across = sum_error(backend, x.dtype, columns), sum_error(backend, x.dtype, rows)
+    entrywise = operator._spread(across * xp.abs(y) + backend.flat(inner.tilt.entrywise), adjoint=True)
+    overall = 2 * gain * inner.tilt.overall + (0 if operator._stored else 8 * backend.eps(x.dtype) * size)
+    normal = xp.reshape(backend.cast(operator._flat_adjoint(y), x.dtype), x.shape)
+    limit = inner.limit + along * dot(backend, xp.abs(y), operator._spread(backend.flat(xp.abs(x))))
+    return Cut(normal, limit, Tilt(xp.reshape(entrywise, x.shape), overall), inner.normal)
+
+
+def rows_cut(operator: Operator, x: Array, y: Array, gaps: Array, blur: Array, norms: Array) -> Cut:
+    """The sum of rows, where y_i A_i z is at most y_i (A_i x + gaps_i). `blur` is that of A x."""
+    backend, xp = operator._backend, operator._backend.xp
+    unsure = blur + sum_error(backend, x.dtype, 1024) * xp.abs(gaps)
+    inner = Cut(y, dot(backend, y, gaps) + dot(backend, xp.abs(y), unsure), no_tilt(backend, x))
+    return pulled_back(operator, x, inner, dot(backend, xp.abs(y), norms), backend.zeros(()))
+
+
+def round_support(
+    backend: Backend, offset: Array, radius: Array, extent: Array, normal: Array, tilt: Tilt, blur: Array
+) -> Array:
+    """The most of <normal, z - x> over a set within `radius` of x + offset, and within `extent` along the normal."""
+    xp = backend.xp
+    reach = norm(backend, offset) + radius
+    slant = tilt.overall + norm(backend, tilt.entrywise + xp.zeros_like(blur))
+    rounding = sum_error(backend, offset.dtype, 1024) * (dot(backend, xp.abs(normal), xp.abs(offset)) + xp.abs(extent))
+    return dot(backend, normal, offset) + extent + slant * reach + rounding + dot(backend, xp.abs(normal), blur)

@@ -1,0 +1,51 @@
+"""The default tolerance, by which each set judges a point in its own terms. docs/verdicts.md states the rules.
+
+A point's **blur** says, entry by entry, how far it may be moved to meet a set. A **breach** is a violation
+divided by what is allowed, so a set is met at a breach of at most 1.
+"""
+
+from typing import Any
+
+from feasibly.backends.base import Backend
+from feasibly.backends.tree import Array
+from feasibly.operators.base import Operator
+
+#: By default, a set that has no exact projection may be exceeded by this share of its own size.
+RTOL = 1e-4
+
+
+def size_share(backend: Backend, dtype: Any) -> float:
+    """The share by which a radius, a total or a level may be exceeded."""
+    return 4e-6 if backend.is_single(dtype) else 1e-9
+
+
+def value_share(backend: Backend, dtype: Any) -> float:
+    """The share by which a computed value may be off. Unlike a size it grows with an offset, so it is finer."""
+    return 4e-6 if backend.is_single(dtype) else 1e-12
+
+
+def blur_of(backend: Backend, x: Array) -> Array:
+    """Two to four units in the last place of each entry."""
+    return 2 * backend.eps(x.dtype) * backend.xp.abs(x)
+
+
+def image_blur(operator: Operator, image: Array, blur: Array) -> Array:
+    """The blur of A x: that of x carried over, as much again for the sums' rounding, and a share of each value."""
+    backend, xp = operator._backend, operator._backend.xp
+    carried = xp.reshape(operator._spread(backend.flat(blur)), image.shape)
+    return 2 * carried + value_share(backend, image.dtype) * xp.abs(image)
+
+
+def breaches(backend: Backend, violations: Array, allowed: Array) -> Array:
+    """Infinite where nothing is allowed, and NaN where the violation is."""
+    return backend.xp.where(violations <= 0, 0.0, violations / allowed)
+
+
+def worst_breach(backend: Backend, violations: Array, allowed: Array) -> Array:
+    return backend.widen(backend.xp.max(breaches(backend, violations, allowed)))
+
+
+def without_residue(backend: Backend, before: Array, after: Array) -> Array:
+    """Zero the entries that a projection cancelled to rounding: a bound of 0 allows no residue beside it."""
+    xp = backend.xp
+    return xp.where(xp.abs(after) <= 64 * backend.eps(after.dtype) * xp.abs(before), xp.zeros_like(after), after)
