@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 _EPS = 2.0**-52
-# A column whose terms cancel to this share may be meant to cancel exactly.
-_CANCELLING = 1e-6
+# A column whose terms cancel to the given share is made to cancel exactly, unless the rule is lenient and the entry
+# has both bounds. Those then take up the remainder, which fails only if they are very far.
+_RULES = ((1e-11, True), (1e-6, True), (1e-6, False))
+_SPURIOUS = 1e-6  # the share of a multiplier, left after exact cancelling, that shows it to be rounding error
 # A rank modulo a prime is too low only if the prime divides every largest minor: for both, once in 10^18.
 _PRIMES = (2147483587, 2147483563)
 _MOST_PRUNINGS = 8
@@ -80,22 +82,20 @@ def _contradicts(system: System, y: np.ndarray, doubts: np.ndarray, free: np.nda
 
 def confirm(system: System, y: np.ndarray, center: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Multipliers of the rows and of the entries that are sure to prove the system empty, from rough ones of rows."""
-    for lenient in (True, False):
-        found = _confirm(system, y.copy(), center, lenient)
-        if found is not None:
-            return found
-    return None
+    attempts = (_confirm(system, y.copy(), center, *rule) for rule in _RULES)
+    return next((found for found in attempts if found is not None), None)
 
 
-def _confirm(system: System, y: np.ndarray, center: np.ndarray, lenient: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """If `lenient`, entries with both bounds take up what is left of their columns, however far the bounds are."""
+def _confirm(
+    system: System, y: np.ndarray, center: np.ndarray, cancelling: float, lenient: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
     for _ in range(_MOST_PRUNINGS):
         rows = np.flatnonzero(y)
         part = system._replace(A=system.A[rows], lower=system.lower[rows], upper=system.upper[rows])
         sums, sizes = y[rows] @ part.A, np.abs(y[rows]) @ np.abs(part.A)
         unbounded = np.isinf(np.where(sums > 0, system.low, system.high))
         closed = lenient & np.isfinite(system.low) & np.isfinite(system.high)
-        free = (sizes > 0) & (unbounded | (np.abs(sums) <= _CANCELLING * sizes)) & ~closed
+        free = (sizes > 0) & (unbounded | (np.abs(sums) <= cancelling * sizes)) & ~closed
         alone = (part.A[:, free] != 0).sum(axis=0) == 1
         if alone.any():  # nothing can cancel these rows, so they are rounding error
             y[rows[part.A[:, free][:, alone].any(axis=1)]] = 0
@@ -103,7 +103,7 @@ def _confirm(system: System, y: np.ndarray, center: np.ndarray, lenient: bool) -
         if not rows.size or (outcome := _cancelled(part.A[:, free], y[rows])) is None:
             return None
         factors, radius = outcome
-        spurious = factors <= max(radius, _CANCELLING)
+        spurious = factors <= max(radius, _SPURIOUS)
         y[rows] *= np.where(spurious, 0, factors)
         if not spurious.any():
             if not _contradicts(part, y[rows], radius * np.abs(y[rows]) / factors, free, center):

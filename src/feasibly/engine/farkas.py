@@ -24,6 +24,9 @@ _MOST_STORED = 2**25
 #: The most entries of the dense working matrix: at the end of a run, and where a proof is a mere precaution.
 MOST_ENTRIES, FEW_ENTRIES = 2**22, 2**16
 _MOST_ROUNDS = 12
+_LEAN = 1e-9
+# Weights below these shares of the largest are taken for rounding error, each in turn.
+_NEGLIGIBLE = (1e-11, 1e-14, 1e-8, 0.0)
 
 
 def _stored_rows(family: Family) -> Rows | None:
@@ -96,10 +99,15 @@ class Inequalities:
                 return None
             columns = np.unique(self.A[rows].indices)
             system = System(self.A[rows][:, columns].toarray(), lower[rows], upper[rows], low[columns], high[columns])
-            y, step = _least_distance(system, point[columns], units[columns])
+            weights, lengths, step = _least_distance(system, point[columns], units[columns], 0.0)
             if step is None:
-                found = confirm(system, y, point[columns])
-                return None if found is None else self._proof(rows, columns, *found)
+                found = _confirmed(system, weights, lengths, point[columns])
+                if found is None:
+                    # Rows that cancel only to rounding prove nothing, so ask for a sum that leans on every bound.
+                    weights, lengths, step = _least_distance(system, point[columns], units[columns], _LEAN)
+                    found = _confirmed(system, weights, lengths, point[columns]) if step is None else None
+                if step is None:
+                    return None if found is None else self._proof(rows, columns, *found)
             point[columns] += step
             chosen = rows
         return None
@@ -141,16 +149,27 @@ class Inequalities:
         return Proof(tuple(normals.reshape(-1, *self.shape)), limits, multipliers)
 
 
-def _least_distance(system: System, x: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The rows' multipliers and the shortest step from x into the system, or None if they show that there is none.
+def _confirmed(system: System, weights: np.ndarray, norms: np.ndarray, x: np.ndarray) -> Any:
+    supports = {kept.sum(): kept for kept in (abs(weights) > share * abs(weights).max() for share in _NEGLIGIBLE)}
+    attempts = (confirm(system, kept * weights / norms, x) for kept in supports.values())
+    return next((found for found in attempts if found is not None), None)
+
+
+def _least_distance(
+    system: System, x: np.ndarray, units: np.ndarray, lean: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The rows' weights and norms, and the shortest step from x into the system or None if the weights rule it out.
 
     It is Lawson and Hanson's reduction to non-negative least squares, whose solution uses independent rows only.
+    Each entry of A is first loosened by the share `lean`, where its unknown is bounded on one side.
     """
     import scipy.optimize
 
     scaled = system.A * units
     norms, values, eye = np.linalg.norm(scaled, axis=1), system.A @ x, np.eye(x.size)
-    normals = np.vstack([scaled / norms[:, None], -scaled / norms[:, None], eye, -eye])
+    rows = scaled / norms[:, None]
+    slack = lean * np.abs(rows) * (np.isinf(system.high) * 1.0 - np.isinf(system.low))
+    normals = np.vstack([rows - slack, -rows - slack, eye, -eye])
     rooms = np.concatenate([(system.upper - values) / norms, (values - system.lower) / norms])
     rooms = np.concatenate([rooms, (system.high - x) / units, (x - system.low) / units])
     scale, kept = -rooms.min(), np.isfinite(rooms)
@@ -163,6 +182,6 @@ def _least_distance(system: System, x: np.ndarray, units: np.ndarray) -> tuple[n
         solution = 0 * lengths
     weights[kept] = solution / lengths
     residual = matrix @ solution - target
-    y = (weights[: len(values)] - weights[len(values) : 2 * len(values)]) / norms
+    weights = weights[: len(values)] - weights[len(values) : 2 * len(values)]
     apart = residual[-1] < 1e-12 or not solution.any()
-    return y, None if apart else -residual[:-1] / residual[-1] * scale * units
+    return weights, norms, None if apart else -residual[:-1] / residual[-1] * scale * units
