@@ -27,7 +27,7 @@ CASES = {
     "simplex": (lambda p: s.Simplex(p), [V, 0 * V, [5, 0, 0, 0]]),
     "affine": (lambda p: s.Affine(A + p * np.eye(2, 4), p), [V, 0 * V]),
     "orthogonal rows": (lambda p: s.Affine(np.eye(2, 4) + (p - 0.7) * A, 1), [V]),
-    "dependent rows": (lambda p: s.Affine(np.vstack([A, A[0] + A[1]]), p * np.array([1, 1, 2])), [V]),
+    "dependent rows": (lambda p: s.Affine(np.vstack([A, A[0] + A[1]]).tolist(), p * np.array([1, 1, 2])), [V]),
     "cone": (lambda p: s.SecondOrderCone(), [[3, 4, 1], [0, 0, 1], [0, 0, -1], [1, 0, -3]]),
     "psd": (lambda p: s.PositiveSemidefinite(floor=p), [M, np.eye(3), -np.eye(3), Q * [2, 2, -1] @ Q.T]),
     "nuclear": (lambda p: s.NuclearBall(p), [M, Q, A, A.T, 0 * M, np.diag([2.0, 2, 0]), 0.1 * np.eye(3)]),

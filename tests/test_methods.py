@@ -202,3 +202,13 @@ def test_the_default_beats_nmpar_and_lbfgsb_on_problems_it_was_not_tuned_on():
 def test_bad_settings_are_named(build, name):
     with pytest.raises(ValueError, match=name):
         build()
+
+
+@pytest.mark.parametrize("method", [None, m.Cyclic(), m.Parallel()], ids=repr)
+def test_superiorization_improves_a_feasible_start_and_never_spoils_one(on, method):
+    steer, sets = m.Superiorized(lambda x: x @ x, lambda x: 2 * x, method=method), [fs.sets.Slabs([[3, 4]], 5, 50)]
+    improved, kept = (fs.solve(sets, on(x0), method=steer) for x0 in ([6, -1], [0.6, 0.8]))
+    assert improved.feasible
+    assert kept.feasible
+    np.testing.assert_allclose(on.get(improved.x), [0.6, 0.8], atol=0.1)
+    assert np.linalg.norm(on.get(kept.x)) <= 1 + 1e-12

@@ -32,7 +32,7 @@ def _intervals(member: Member) -> tuple[np.ndarray, np.ndarray] | None:
 def meets(member: Member, point: np.ndarray) -> bool:
     kind, data = member
     single, x = point.dtype == "f", point.astype(np.longdouble)
-    blur = _LENIENCE * 2 * np.finfo(point.dtype).eps * np.abs(x)
+    blur = _LENIENCE * 2 * np.finfo(point.dtype).eps * np.abs(x) + (2e-20 if single else 2e-150)
     of_value, of_size = (_LENIENCE * share for share in ((4e-6, 4e-6) if single else (1e-12, 1e-9)))
 
     def norm(v: np.ndarray, **axis: int) -> Any:
@@ -43,11 +43,14 @@ def meets(member: Member, point: np.ndarray) -> bool:
 
     def image(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = A @ x.ravel()
-        return values, 2 * np.abs(A) @ blur.ravel() + of_value * np.abs(values)
+        return values, 8 * np.abs(A) @ blur.ravel() + of_value * np.abs(values)
 
     if (rows := _rows(member)) is not None:
         values, allowed = image(rows[0])
-        return bool(np.all((rows[1] - allowed <= values) & (values <= rows[2] + allowed)))
+        nearest = np.clip(values, rows[1], rows[2])
+        return bool(
+            np.all(abs(values - nearest) <= allowed + (nearest == 0) * of_value * (abs(rows[0]) @ abs(x.ravel())))
+        )
     if (intervals := _intervals(member)) is not None:
         gaps = np.clip(x, *intervals) - x
         return bool(norm(gaps) <= of_value * norm(x[gaps != 0]) if kind == "Projection" else np.all(abs(gaps) <= blur))
@@ -70,7 +73,7 @@ def meets(member: Member, point: np.ndarray) -> bool:
     if kind == "Balls":
         return bool(np.all(norm(nearer(x - data["centers"], blur), axis=1) <= data["radii"] * (1 + of_size)))
     if kind == "TotalVariationBall":
-        size = (1 - of_value) * variation(x) - 4 * blur.sum()
+        size = (1 - of_value) * variation(x) - 16 * blur.sum()
     elif kind == "Preimage":
         values, allowed = image(data["A"])
         size = norm(nearer(values - data["center"], allowed))

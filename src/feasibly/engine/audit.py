@@ -11,7 +11,7 @@ from feasibly.backends.tree import Array
 from feasibly.engine.verdict import Run
 from feasibly.sets.abilities import Enclosed
 from feasibly.sets.problem import Problem
-from feasibly.sets.tolerance import size_share
+from feasibly.sets.tolerance import size_share, value_share
 
 # An entry may be taken for 0 if it is below one of these multiples of the gap.
 _VANISHING = (0.0, 1e3, 10.0, 1e6)
@@ -62,6 +62,10 @@ def examine(problem: Problem, seen: Problem, run: Run) -> Finding:
 
         return backend.when((turn == 0) | xp.any(x != last), check, best), x, turn + 1
 
+    def busy(state: tuple[Finding, Array, Array]) -> Array:
+        return (state[0].breach > vanishing) & (state[2] < len(_VANISHING))
+
+    # Only a member that misses by a good part of its own terms can be mended by zeroing them.
+    vanishing = 1e-3 / value_share(backend, run.state.x.dtype)
     start = Finding(run.state.x, backend.full((), math.inf), backend.zeros(()))
-    turns = start, run.state.x, backend.zeros((), backend.index)
-    return backend.whilst(lambda state: (state[0].breach > 1) & (state[2] < len(_VANISHING)), attempt, turns)[0]
+    return backend.whilst(busy, attempt, (start, run.state.x, backend.zeros((), backend.index)))[0]

@@ -78,13 +78,13 @@ class Inequalities:
         data = np.abs(np.concatenate([self.lower / norms, self.upper / norms, self.low, self.high]))
         return float(data[data > 0].min(initial=np.inf))
 
-    def refute(self, x: np.ndarray, share: float, blur: float, most: int) -> Proof | None:
-        """A proof that holds with each bound loosened by a `share` of itself and by `blur` times the terms at x."""
+    def refute(self, x: np.ndarray, share: float, rounding: float, most: int) -> Proof | None:
+        """A proof that holds with each bound loosened by a `share` of itself and by `rounding` times the terms at x."""
         x = x.astype(float).ravel()
-        carried = 2 * blur * (self.sizes @ np.abs(x))
+        carried = rounding * (self.sizes @ np.abs(x))
         lower = self.lower - share * np.abs(self.lower) - carried
         upper = self.upper + share * np.abs(self.upper) + carried
-        low, high = self.low - blur * np.abs(x), self.high + blur * np.abs(x)
+        low, high = self.low, self.high
         if (low > high).any():
             return self._crossed(int(np.argmax(low > high)))
         if not self.A.nnz:

@@ -12,7 +12,7 @@ from feasibly.engine.proof import search
 from feasibly.methods.base import Method
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
-from feasibly.sets.tolerance import blur_of, value_share
+from feasibly.sets.tolerance import blur_of, sum_share, value_share
 
 #: Whether a proof was found, the proof, and the passes that it took.
 Outcome = tuple[Array, Proof | None, Array]
@@ -71,7 +71,7 @@ class HostProver(Prover):
     def _linear(self, x: np.ndarray, share: float, most: int) -> Outcome | None:
         if self._inequalities is None or self._inequalities.consistent:
             return None
-        proof = self._inequalities.refute(x, share, 2 * self.backend.eps(self.dtype), most)
+        proof = self._inequalities.refute(x, share, sum_share(self.backend, self.dtype), most)
         self.is_linear_proof = proof is not None
         return proof and (self.backend.zeros(()) == 0, proof, self.backend.zeros(()))
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from feasibly.backends.tree import Array
 from feasibly.certificate import Proof
 from feasibly.engine import scaling
-from feasibly.engine.audit import examine
+from feasibly.engine.audit import Finding, examine
 from feasibly.engine.loop import start_state
 from feasibly.engine.prover import Outcome, Prover
 from feasibly.engine.verdict import AS_GIVEN, COMPROMISE, SCALED, Run, Signals, signals, start_watch
@@ -22,8 +22,10 @@ from feasibly.sets.problem import Lens, Problem
 _RUNAWAY = 1e-3
 # A fall in s between two surveys that is too good to interrupt.
 _BRISK = 1e-8
-# The first survey at which slow progress is a reason to look for a proof.
+# The first survey at which slow progress is a reason for any costly remedy.
 _PATIENCE = 64
+# Matrices with so few rows and columns are cheap enough to measure before that.
+_SMALL = 4096
 
 
 class Course(NamedTuple):
@@ -52,7 +54,8 @@ def _refined(problem: Problem, method: Method, run: Run, lens: Lens, x: Array) -
 class Reviewer:
     def __init__(self, problem: Problem, method: Method, prover: Prover) -> None:
         self.problem, self.method, self.prover, self.backend = problem, method, prover, problem.backend
-        self.rescales = method._rescales and scaling.has_units(problem)
+        self.sides = scaling.sides(problem) if method._rescales else 0
+        self.rescales = self.sides > 0
         refines = any(isinstance(family, Refinable) for family in problem.families)
         self.refines = refines if problem.team is None else any(problem.team.share(refines))
 
@@ -80,10 +83,13 @@ class Reviewer:
     def _audit(self, course: Course, called: Signals) -> Course:
         problem, backend, xp, run = self.problem, self.backend, self.backend.xp, course.run
         seen, at = problem.through(course.lens), run.state.at
-        finding = examine(problem, seen, run)
+        if course.lens.refinements is None and not backend.is_tracing() and at.distance == 0 and not xp.any(at.d != 0):
+            finding = Finding(self._point(course), at.distance, at.distance)  # the last pass found nothing to excuse
+        else:
+            finding = examine(problem, seen, run)
         overdue = ~(at.gap <= run.agenda.audit_gap)
         agenda = run.agenda._replace(
-            audit_gap=xp.where(at.gap > 0, at.gap * backend.clip(1 / finding.breach, 1e-2, 0.3), -1.0),
+            audit_gap=xp.where(at.gap > 0, at.gap * backend.clip(1 / finding.breach, 1e-4, 0.3), -1.0),
             audit_at=run.iterations + xp.maximum(run.iterations // 4, 10),
             stuck_breach=xp.where(called.stuck, finding.breach, run.agenda.stuck_breach),
             tol=at.distance / finding.breach,
@@ -108,10 +114,8 @@ class Reviewer:
         if any(part is not None for part in course.lens) or backend.is_traced(x) or xp.any(x != run.state.x):
             at, passes = problem.compiled(Problem.__call__)(problem, x), passes + 1
         met = (at.excess <= run.limits.rtol) & (at.distance <= _RUNAWAY * run.limits.scale)
-        rounding = 4 * backend.eps(x.dtype) * xp.sqrt(at.xx)
-        tol = xp.maximum(
-            xp.where(breach > 0, at.distance / breach, at.distance), rounding * backend.widen(at.distance == 0)
-        )
+        rounding = 4 * backend.eps(x.dtype) * xp.sqrt(at.xx)  # of measuring a distance
+        tol = xp.maximum(xp.where(breach > 0, at.distance / breach, at.distance), rounding)
 
         def end(course: Course) -> Course:
             second = self.prover.overrule(x, at.distances)
@@ -164,24 +168,26 @@ class Reviewer:
         called, stage, s, proved = self._signals(course), run.agenda.stage, run.state.at.s, run.watch.proved
 
         def balance(course: Course) -> Course:
-            units, stretches = scaling.balanced(problem, self._point(course))
+            units, stretches = problem.compiled(scaling.balanced)(problem, self._point(course))
             lens = course.lens._replace(units=units, stretches=stretches)
-            agenda = run.agenda._replace(stage=0 * stage + SCALED)  # even if it stays as it is
+            agenda = run.agenda._replace(stage=xp.where(late, SCALED, stage))  # even if it stays as it is
             course = course._replace(run=run._replace(agenda=agenda))
-            return backend.when(scaling.is_uneven(problem, units), lambda c: self._restart(c, lens, SCALED), course)
+            pays = scaling.spread(problem, units) > xp.where(late, scaling.UNEVEN, 0 * s + scaling.VERY_UNEVEN)
+            return backend.when(pays, lambda c: self._restart(c, lens, SCALED), course)
 
         def compromise(course: Course) -> Course:
-            units, old = scaling.preconditioned(problem, self._point(course)), course.lens
+            units, old = problem.compiled(scaling.preconditioned)(problem, self._point(course)), course.lens
             stretches = tuple(map(xp.ones_like, old.stretches)) if backend.is_tracing() else None
             lens = old._replace(units=units, stretches=stretches)
-            as_given = True if old.units is None else xp.all(old.units == 1)
+            rescaled = old.units is not None and xp.any(old.units != 1)
             agenda = run.agenda._replace(stage=0 * stage + COMPROMISE, first_s=0 * s)
             course = course._replace(run=run._replace(agenda=agenda))
-            needed = scaling.is_uneven(problem, units) | (as_given == False)  # noqa: E712
+            needed = (scaling.spread(problem, units) > scaling.UNEVEN) | rescaled
             return backend.when(needed, lambda c: self._restart(c, lens, COMPROMISE), course)
 
         slow = (before.survey & (s > _BRISK * run.agenda.surveyed_s)) | called.stuck | before.prove
-        course = backend.when((stage == AS_GIVEN) & ~proved & slow, balance, course)
+        late = called.stuck | before.prove | (run.iterations >= _PATIENCE)
+        course = backend.when((stage == AS_GIVEN) & ~proved & slow & (late | (self.sides <= _SMALL)), balance, course)
         # The units that suit the compromise depend on which bounds are passed, so they are renewed while that pays.
         again = (called.settled | called.stuck) & (s < (1 - 1e-6) * run.agenda.first_s)
         given_up = called.stuck & ~called.near & (stage == SCALED)

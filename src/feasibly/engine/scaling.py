@@ -10,14 +10,16 @@ from feasibly.sets.problem import Lens, Problem
 from feasibly.sets.separable import Separable
 from feasibly.sets.tolerance import blur_of
 
-# The factor between the largest and the smallest unit up to which a fresh start would cost more than it gains.
-_EVEN = 8
+# Factors between the largest and the smallest unit. Below the first, other units would change little. Below the
+# second, a run may well end sooner than a fresh start would repay.
+UNEVEN, VERY_UNEVEN = 8, 100
 
 
-def has_units(problem: Problem) -> bool:
-    """Whether any matrix may have columns in different units."""
-    own = any(isinstance(family, Linear) and family.A._has_units for family in problem.families)
-    return own if problem.team is None else any(problem.team.share(own))
+def sides(problem: Problem) -> int:
+    """The rows and columns of the matrices whose columns may have units of their own; 0 if there is none."""
+    own = [f.A.shape for f in problem.families if isinstance(f, Linear) and f.A._has_units]
+    shapes = own if problem.team is None else [shape for theirs in problem.team.share(own) for shape in theirs]
+    return sum(rows for rows, _ in shapes) + max((columns for _, columns in shapes), default=0)
 
 
 def stretches(problem: Problem, units: Array) -> tuple[Array, ...]:
@@ -69,8 +71,8 @@ def preconditioned(problem: Problem, x: Array) -> Array:
     return _jacobi(problem, x, _curvatures(problem, x, ones) + problem.add(problem.attempt(of_entries, None)))
 
 
-def is_uneven(problem: Problem, units: Array) -> Array:
-    return problem.backend.xp.max(units) > _EVEN * problem.backend.xp.min(units)
+def spread(problem: Problem, units: Array) -> Array:
+    return problem.backend.xp.max(units) / problem.backend.xp.min(units)
 
 
 def refinements(problem: Problem, x: Array) -> tuple[Any, ...]:

@@ -7,9 +7,9 @@ from feasibly.backends.base import Backend
 from feasibly.backends.tree import Array
 from feasibly.operators.base import Operator
 
-# Means of so low a power are nearly geometric, so the result does not depend on the units that rows and columns
-# came in. Unlike logarithms, they let an entry that is all but 0 count for little.
-_POWER = 1 / 16
+# Means of a low power are nearly geometric, so the result hardly depends on the units that rows and columns came
+# in. Unlike logarithms, they let an entry that is all but 0 count for little.
+_POWER = 1 / 4
 _MOST_ROUNDS = 20
 _SETTLED = 1.1  # the factor by which a round changes no unit
 

@@ -135,11 +135,15 @@ class Affine(ConvexSet):
     def _residual(self, x: Array) -> Array:
         return self._values - self._system.matrix @ self._backend.cast(self._backend.flat(x), self._values.dtype)
 
+    def _allowed(self, x: Array, blur: Array) -> Array:
+        return image_blur(self._system, self._backend.cast(self._values, x.dtype), blur, self._values == 0)
+
     def _misses(self, x: Array, blur: Array) -> Array:
         """The residual of the rows that miss by more than half their tolerance, and 0 for the others."""
         xp, residual = self._backend.xp, self._residual(x)
-        allowed = image_blur(self._system, self._backend.cast(self._values, x.dtype), blur)
-        return xp.where(xp.abs(residual) > self._backend.widen(allowed) / 2, residual, xp.zeros_like(residual))
+        return xp.where(
+            xp.abs(residual) > self._backend.widen(self._allowed(x, blur)) / 2, residual, xp.zeros_like(residual)
+        )
 
     def _along(self, basis: Array, coordinates: Array) -> Array:
         return self._backend.conj(self._backend.conj(coordinates) @ basis)
@@ -184,8 +188,7 @@ class Affine(ConvexSet):
 
     def _breach(self, x: Array, blur: Array) -> Array:
         backend = self._backend
-        allowed = image_blur(self._system, backend.cast(self._values, x.dtype), blur)
-        return worst_breach(backend, backend.xp.abs(self._residual(x)), backend.widen(allowed))
+        return worst_breach(backend, backend.xp.abs(self._residual(x)), backend.widen(self._allowed(x, blur)))
 
     def _refinement(self, x: Array, blur: Array) -> tuple[Array, Array]:
         """The set as seen from x, so that only the small way from x to it is rounded."""
@@ -200,5 +203,5 @@ class Affine(ConvexSet):
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
         backend, lift, residual = self._backend, self._factors.lift, self._residual(x)
         y = -backend.widen(weights) * backend.widen(stretch) ** 2 * self._along(lift, lift @ residual)
-        y, gaps, values = (backend.cast(part, x.dtype) for part in (y, residual, self._values))
-        return rows_cut(self._system, x, y, gaps, image_blur(self._system, values, blur), 0 * backend.xp.abs(y))
+        y, gaps = backend.cast(y, x.dtype), backend.cast(residual, x.dtype)
+        return rows_cut(self._system, x, y, gaps, self._allowed(x, blur), 0 * backend.xp.abs(y))

@@ -5,7 +5,8 @@ from typing import Any
 from feasibly.backends.base import Backend
 from feasibly.backends.inputs import as_radius
 from feasibly.backends.tree import Array, Shape
-from feasibly.sets.base import Family, require_real
+from feasibly.backends.vectors import dot, norm
+from feasibly.sets.base import Family, Share, require_real
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support
 from feasibly.sets.l1 import above, shrinkage
@@ -36,6 +37,19 @@ class Simplex(ConvexSet):
         allowed = size_share(backend, x.dtype) * total + xp.sum(blur, dtype=backend.wide)
         off = xp.abs(xp.sum(x, dtype=backend.wide) - total)
         return xp.maximum(worst_breach(backend, off, allowed), worst_breach(backend, -x, blur))
+
+    def _stretch(self, units: Array) -> Array:
+        return 1 / units
+
+    def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
+        """The projection in other units has no closed form, so the signs and the sum count as two sets."""
+        backend, xp, own = self._backend, self._backend.xp, self._share(x, weights)
+        below, length = xp.maximum(-x, 0.0) * stretch, norm(backend, 1 / stretch)
+        off = (backend.widen(self.total) - xp.sum(x, dtype=backend.wide)) / length
+        d, squares = below * stretch + backend.cast(off / length, x.dtype), dot(backend, below, below) + off**2
+        split = weights * d, backend.widen(weights) * squares, xp.sqrt(squares)
+        d, s, gap = backend.choose(xp.all(stretch == 1), own[:3], split)
+        return Share(d, s, own.distance, plain=(own.s, gap))
 
     def _enclosure(self) -> tuple[Array, Array]:
         return 0 * self.total, self.total

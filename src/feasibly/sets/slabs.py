@@ -101,13 +101,18 @@ class Slabs(Family):
         values = backend.cast(self.A._flat_forward(x), lower.dtype)
         return values, slab_gaps(backend, values, lower, upper) * backend.cast(inverse > 0, inverse.dtype)
 
+    def _allowed(self, values: Array, blur: Array) -> Array:
+        xp, (lower, upper, _) = self._backend.xp, self._bounds
+        nearer = xp.where(xp.abs(values - lower) < xp.abs(values - upper), lower, upper)
+        return image_blur(self.A, values, blur, nearer == 0)
+
     def _breach(self, x: Array, blur: Array) -> Array:
         values, gaps = self._gaps(x)
-        return worst_breach(self._backend, self._backend.xp.abs(gaps), image_blur(self.A, values, blur))
+        return worst_breach(self._backend, self._backend.xp.abs(gaps), self._allowed(values, blur))
 
     def _refinement(self, x: Array, blur: Array) -> Array:
         """Half of each row's tolerance. Widened by it, a row that is met stops pulling by its rounding error."""
-        return image_blur(self.A, self._gaps(x)[0], blur) / 2
+        return self._allowed(self._gaps(x)[0], blur) / 2
 
     def _refined(self, refinement: Array) -> Family:
         lower, upper, inverse = self._bounds
@@ -144,7 +149,7 @@ class Slabs(Family):
         backend, inverse, (values, gaps) = self._backend, self._bounds.inverse_norms, self._gaps(x)
         y = -weights * (gaps * inverse * stretch) * (inverse * stretch)
         norms = backend.ratio(backend.xp.ones_like(inverse), inverse)
-        return rows_cut(self.A, x, y, gaps, image_blur(self.A, values, blur), norms)
+        return rows_cut(self.A, x, y, gaps, self._allowed(values, blur), norms)
 
     def _block(self, index: int, count: int) -> tuple[Family | None, Any] | None:
         if index >= self._size:

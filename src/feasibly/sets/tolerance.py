@@ -13,6 +13,10 @@ from feasibly.operators.base import Operator
 #: By default, a set that has no exact projection may be exceeded by this share of its own size.
 RTOL = 1e-4
 
+_ULPS = 2
+# A descent cannot take steps below half a unit in the last place, and so ends with residuals of several.
+_ULPS_A_SUM = 8
+
 
 def size_share(backend: Backend, dtype: Any) -> float:
     """The share by which a radius, a total or a level may be exceeded."""
@@ -24,16 +28,27 @@ def value_share(backend: Backend, dtype: Any) -> float:
     return 4e-6 if backend.is_single(dtype) else 1e-12
 
 
+def sum_share(backend: Backend, dtype: Any) -> float:
+    """The share of the sizes of its terms that counts as a sum's rounding."""
+    return _ULPS_A_SUM * _ULPS * backend.eps(dtype)
+
+
 def blur_of(backend: Backend, x: Array) -> Array:
-    """Two to four units in the last place of each entry."""
-    return 2 * backend.eps(x.dtype) * backend.xp.abs(x)
+    """Two to four units in the last place of each entry, and no less than a distance whose square vanishes."""
+    return _ULPS * backend.eps(x.dtype) * backend.xp.abs(x) + (1e-20 if backend.is_single(x.dtype) else 1e-150)
 
 
-def image_blur(operator: Operator, image: Array, blur: Array) -> Array:
-    """The blur of A x: that of x carried over, as much again for the sums' rounding, and a share of each value."""
-    backend, xp = operator._backend, operator._backend.xp
-    carried = xp.reshape(operator._spread(backend.flat(blur)), image.shape)
-    return 2 * carried + value_share(backend, image.dtype) * xp.abs(image)
+def image_blur(operator: Operator, image: Array, blur: Array, homogeneous: Array | None = None) -> Array:
+    """The blur of A x: that of x carried over with the sums' rounding, and a share of each value.
+
+    A row whose bound is 0 has no value to take a share of, and takes one of its terms.
+    """
+    backend, xp, share = operator._backend, operator._backend.xp, value_share(operator._backend, image.dtype)
+    carried = _ULPS_A_SUM * xp.reshape(operator._spread(backend.flat(blur)), image.shape)
+    allowed = carried + share * xp.abs(image)
+    if homogeneous is None:
+        return allowed
+    return xp.where(homogeneous, share / sum_share(backend, image.dtype) * carried, allowed)
 
 
 def breaches(backend: Backend, violations: Array, allowed: Array) -> Array:

@@ -142,7 +142,7 @@ def modules():
     }
     made = [
         cupy,
-        _module("cupy.linalg", _through(_factorise, np.linalg, "eigh inv norm solve svd")),
+        _module("cupy.linalg", _through(_factorise, np.linalg, "eigh inv norm qr solve svd")),
         _module("cupy.cuda", Device=Device),
         _module("cupy.cuda.runtime", runtime, CUDARuntimeError=CUDARuntimeError),
         _module("cupyx", {"errstate": _errstate}),
