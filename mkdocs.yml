@@ -2,6 +2,7 @@ site_name: feasibly
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Verdicts: verdicts.md
   - Sets: sets.md
   - Choosing a method: methods.md
   - The mathematics: mathematics.md

@@ -37,6 +37,18 @@ def agree():
         assert len(set(comm.allgather(spread.x.tobytes()))) == 1
     apart = fs.solve([fs.sets.Ball(1, center=[4 * comm.rank, 0])], [5, 7], comm=comm)
     assert apart.status == ("infeasible" if comm.size > 1 else "feasible")
+    if comm.size > 1:
+        assert sum(comm.allgather(apart.certificate.limits.sum())) < 0
+        np.testing.assert_allclose(sum(comm.allgather(sum(apart.certificate.normals))), 0, atol=1e-12)
+
+
+def scale_together():
+    units = 10.0 ** np.linspace(-6, 6, 12)
+    sets = [fs.sets.Hyperplanes(A[OWN] / units, B[OWN])] if len(B[OWN]) else []
+    result = fs.solve(sets + [fs.sets.Box(0, None)] * LAST, 0 * X0, comm=comm, max_iter=200)
+    assert result.feasible
+    np.testing.assert_allclose(A @ (result.x / units), B, atol=1e-10)
+    assert len(set(comm.allgather(result.x.tobytes()))) == 1
 
 
 def count_collectives():
@@ -93,6 +105,6 @@ def stop_and_resume():
 
 
 if __name__ == "__main__":
-    for scenario in (agree, count_collectives, fail_together, stop_and_resume):
+    for scenario in (agree, scale_together, count_collectives, fail_together, stop_and_resume):
         scenario()
     print("all done")

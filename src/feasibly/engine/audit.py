@@ -57,8 +57,8 @@ def examine(problem: Problem, seen: Problem, run: Run) -> Finding:
 
         def check(best: Finding) -> Finding:
             breach = problem.compiled(Problem.breach)(problem, x)
-            better = backend.choose((breach < best.breach) | (turn == 0), (x, breach), best[:2])
-            return Finding(*better, best.passes + 1)
+            better = backend.choose((breach < best.breach) | (turn == 0), Finding(x, breach, best.passes), best)
+            return better._replace(passes=best.passes + 1)
 
         return backend.when((turn == 0) | xp.any(x != last), check, best), x, turn + 1
 

@@ -29,11 +29,16 @@ _LEAN = 1e-9
 _NEGLIGIBLE = (1e-11, 1e-14, 1e-8, 0.0)
 
 
+def stored_entries(family: Family) -> int:
+    """The size of a family's matrix, if it has one that this search can read."""
+    A = getattr(family, "A", None)
+    return 0 if not isinstance(A, Dense | Sparse) or A._complex else getattr(A.matrix, "nnz", math.prod(A.shape))
+
+
 def _stored_rows(family: Family) -> Rows | None:
-    rows = family._rows() if family._convex and isinstance(family, Rowwise) else None
-    if rows is None or not isinstance(rows.A, Dense | Sparse) or rows.A._complex:
-        return None
-    if getattr(rows.A.matrix, "nnz", math.prod(rows.A.shape)) > _MOST_STORED:
+    usable = family._convex and 0 < stored_entries(family) <= _MOST_STORED
+    rows = family._rows() if usable and isinstance(family, Rowwise) else None
+    if rows is None:
         return None
     lower, upper = (np.asarray(to_host(bound)) for bound in rows[1:])
     return None if np.iscomplexobj(lower) else Rows(rows.A, lower, upper)

@@ -7,7 +7,7 @@ import numpy as np
 
 from feasibly.backends.tree import Array, map_arrays
 from feasibly.certificate import Proof
-from feasibly.engine.farkas import FEW_ENTRIES, MOST_ENTRIES, Inequalities
+from feasibly.engine.farkas import FEW_ENTRIES, MOST_ENTRIES, Inequalities, stored_entries
 from feasibly.engine.proof import search
 from feasibly.methods.base import Method
 from feasibly.sets.base import Family
@@ -20,6 +20,8 @@ Outcome = tuple[Array, Proof | None, Array]
 _ROUNDS = 10
 # A point's distance is rounding error. Above this share of the problem's own scale, it may hide a conflict.
 _COARSE = 1e-3
+# The most stored entries for which every feasible point gets a second opinion from the linear inequalities.
+_SMALL = 2**20
 
 
 class Prover:
@@ -111,8 +113,7 @@ class HostProver(Prover):
         return self._by_cuts(problem, origin) if distance > _COARSE * finest and not opaque else None
 
     def _is_small(self) -> bool:
-        matrices = (getattr(getattr(family, "A", None), "matrix", ()) for family in self.given)
-        return sum(getattr(matrix, "nnz", None) or np.prod(getattr(matrix, "shape", 0)) for matrix in matrices) <= 2**20
+        return sum(map(stored_entries, self.given)) <= _SMALL
 
     def _distances_from(self, origin: Array) -> list[float]:
         pairs = zip(self.problem.families, self.problem.weights, strict=True)

@@ -6,7 +6,7 @@ Each is made through `backend.when`, so the same code runs on the host and insid
 import math
 from typing import NamedTuple
 
-from feasibly.backends.tree import Array
+from feasibly.backends.tree import Array, map_arrays
 from feasibly.certificate import Proof
 from feasibly.engine import scaling
 from feasibly.engine.audit import Finding, examine
@@ -177,7 +177,7 @@ class Reviewer:
 
         def compromise(course: Course) -> Course:
             units, old = problem.compiled(scaling.preconditioned)(problem, self._point(course)), course.lens
-            stretches = tuple(map(xp.ones_like, old.stretches)) if backend.is_tracing() else None
+            stretches = map_arrays(xp.ones_like, old.stretches) if backend.is_tracing() else None
             lens = old._replace(units=units, stretches=stretches)
             rescaled = old.units is not None and xp.any(old.units != 1)
             agenda = run.agenda._replace(stage=0 * stage + COMPROMISE, first_s=0 * s)

@@ -45,8 +45,7 @@ def _jacobi(problem: Problem, x: Array, curvatures: Array) -> Array:
 def balanced(problem: Problem, x: Array) -> tuple[Array, tuple[Array, ...]]:
     """Units that even out the matrices, and the stretches with which distances are measured in them."""
     backend, xp = problem.backend, problem.backend.xp
-    linear = [family.A for family in problem.families if isinstance(family, Linear)]
-    operators = [A for A in linear if A._profile(1, backend.real_dtype(x.dtype)) is not None]
+    operators = [family.A for family in problem.families if isinstance(family, Linear)]
     rough = even_units(backend, operators, math.prod(x.shape), problem.add)
     rough = xp.reshape(powers_of_two(backend, rough, rough > 0, backend.real_dtype(x.dtype)), x.shape)
     # Even entries settle the rows' weights. The columns are then given equal curvature.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from feasibly.backends.base import Backend
 from feasibly.backends.tree import Array
@@ -19,7 +20,7 @@ def even_units(
 ) -> Array:
     """Scale rows and columns in turn to a mean entry of 1. `add` sums a vector over those who hold other rows."""
     xp, ones = backend.xp, backend.full((columns,), 1.0)
-    sizes, patterns = ([op._profile(power, backend.wide) for op in operators] for power in (_POWER, 0))
+    sizes, patterns = ([*filter(None, (op._profile(p, backend.wide) for op in operators))] for p in (_POWER, 0))
     row_counts = [xp.abs(pattern._flat_forward(ones)) for pattern in patterns]
     counts = add(sum((p._flat_adjoint(xp.ones_like(n)) for p, n in zip(patterns, row_counts, strict=True)), 0 * ones))
 
@@ -37,7 +38,7 @@ def even_units(
     return backend.whilst(busy, improve, start)[0] ** (1 / _POWER)
 
 
-def powers_of_two(backend: Backend, units: Array, known: Array, real: object) -> Array:
+def powers_of_two(backend: Backend, units: Array, known: Array, real: Any) -> Array:
     """The units rounded so that scaling by them is exact, and centred on 1. Those not known are 1."""
     xp = backend.xp
     known = known & (units > 0) & (units < math.inf)

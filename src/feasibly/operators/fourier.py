@@ -67,4 +67,5 @@ class _Totals(Operator):
         xp = self._backend.xp
         return xp.zeros_like(x) + self.entry * xp.sum(x, axis=self.axes, keepdims=True)
 
-    _adjoint = _forward
+    def _adjoint(self, y: Array) -> Array:
+        return self._forward(y)

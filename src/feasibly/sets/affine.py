@@ -119,7 +119,7 @@ class Affine(ConvexSet):
     def _require_solvable(self, share: float) -> None:
         """What no x can reach of b is a sum of rows that cancel. Their values must cancel too, to a share."""
         backend, xp, factors = self._backend, self._backend.xp, self._factors
-        point = self._corrected(0 * self._factors.basis[0, :])
+        point = self._corrected(self._along(factors.basis, factors.lift @ self._values))
         missed = factors.scales * self._residual(point)
         for _ in range(2):
             missed = missed - factors.reachable @ (backend.conj(factors.reachable.T) @ missed)
@@ -152,6 +152,8 @@ class Affine(ConvexSet):
         """Iterative refinement, which meets each row to its own rounding and not only to that of the largest."""
         backend, xp, factors = self._backend, self._backend.xp, self._factors
 
+        largest = xp.max(xp.abs(backend.flat(point)) / factors.units)
+
         def correct(_: Array, x: Array) -> Array:
             residual = self._residual(x)
             step = self._along(factors.basis, factors.lift @ residual)
@@ -161,8 +163,11 @@ class Affine(ConvexSet):
         def correct_misses(_: Array, x: Array) -> Array:
             step = self._along(factors.basis, factors.lift @ self._misses(x, blur_of(backend, x)))
             moved = backend.cast(x + step, x.dtype)
-            # An entry far below the last correction is what rounding left of a 0.
-            residue = xp.abs(moved) < 1e-4 * factors.units * xp.max(xp.abs(step) / factors.units)
+            # Small entries that a row with b = 0 cannot cancel are what rounding left of zeros.
+            sizes = xp.abs(moved)
+            lost = (self._values == 0) & (xp.abs(self._residual(moved)) > 1e-3 * self._system._spread(sizes))
+            small = sizes < value_share(backend, x.dtype) ** 0.5 * factors.units * largest
+            residue = small & (self._system._spread(backend.cast(lost, sizes.dtype), adjoint=True) > 0)
             return xp.where(residue, xp.zeros_like(x), moved)
 
         flat = backend.fori(_CORRECTIONS, correct, backend.flat(point))

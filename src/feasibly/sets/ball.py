@@ -95,7 +95,8 @@ class Ball(NormBall):
     def _norm(self, offset: Array) -> Array:
         return safe_norm(self._backend, offset)
 
-    _dual_norm = _norm
+    def _dual_norm(self, normal: Array) -> Array:
+        return self._norm(normal)
 
     def nearest(self, x: Array, xp: Any) -> Array:
         return nearest_in_ball(self._backend, x, self.center, self.radius)

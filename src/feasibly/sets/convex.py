@@ -51,8 +51,11 @@ class ConvexSet(Family):
     def _breach(self, x: Array, blur: Array) -> Array:
         """With no data to go by, the distance is held against the entries that the projection moves."""
         backend, xp, gap = self._backend, self._backend.xp, self._nearest(x) - x
-        allowed = xp.where(gap != 0, blur + value_share(backend, x.dtype) * xp.abs(x), 0.0)
+        allowed = xp.where(self._touched(gap), blur + value_share(backend, x.dtype) * xp.abs(x), 0.0)
         return worst_breach(backend, safe_norm(backend, gap), safe_norm(backend, allowed))
+
+    def _touched(self, gap: Array) -> Array:
+        return gap != 0
 
     def _can_shift(self) -> bool:
         return True

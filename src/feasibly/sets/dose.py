@@ -37,6 +37,8 @@ class DoseVolume(ConvexSet):
 
     _convex = False
     _sharp = True
+    share: float
+    mask: Array
     _spared: Array
 
     def __init__(self, lower: Any, upper: Any, *, share: float, mask: Any = True) -> None:

@@ -43,6 +43,11 @@ class PositiveSemidefinite(ConvexSet):
         hermitian = (x + self._backend.conj(x.T)) / 2 - self._shift
         return self._shift + self._backend.with_tangent(self._positive_part, self._tangent)(hermitian)
 
+    def _touched(self, gap: Array) -> Array:
+        """Eigenvectors mix whole rows and columns."""
+        moved = self._backend.xp.any((gap != 0) | (gap.T != 0), axis=0)
+        return moved[:, None] | moved
+
     def _enclosure(self) -> tuple[Array, Array]:
         xp = self._backend.xp
         return xp.where(self._diagonal, self._shift, -xp.inf), self._backend.full((), xp.inf, self._shift.dtype)
