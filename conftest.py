@@ -17,7 +17,7 @@ import pytest
 import feasibly as fs
 
 # These have no examples to run, and import packages that are optional.
-collect_ignore = ["src/feasibly/backends", "tests/cuda_checks/real_names.py", "tests/mpi_scenarios.py"]
+collect_ignore = ["src/feasibly/backends", "tests/cuda_checks/real_names.py", "tests/backends/mpi_scenarios.py"]
 
 CHOICES = ("numpy", "jax", "cupy", "strict", "torch", "standin")
 DATA = Path(__file__).parent.parent / "shared" / "data"

@@ -7,7 +7,7 @@ import numpy as np
 import feasibly as fs
 from bench import scoring
 from bench.scoring import DATA, degrade, photo, psnr
-from feasibly.imaging.files import open_scan
+from feasibly.files import open_scan
 
 # The recipes' constants were chosen on crops of the first five and three others.
 PHOTOS = ("camera", "astronaut", "coins", "moon", "chelsea", "rocket", "text", "immunohistochemistry")

@@ -10,7 +10,7 @@ import scipy.ndimage
 import scipy.signal
 
 import feasibly as fs
-from feasibly.imaging.files import named_psf
+from feasibly.files import named_psf
 
 DATA = Path(os.environ.get("FEASIBLY_DATA", Path(__file__).parents[2] / "shared" / "data"))
 TOOTH_AXIS = 296.2

@@ -10,7 +10,7 @@ import scipy.signal
 
 import feasibly as fs
 from bench.harness import Race, Row, check, ms, on_host, stepping
-from feasibly.imaging.files import named_psf
+from feasibly.files import named_psf
 
 STEPS = 8
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
-from feasibly.backends.tree import Array, Node
+from feasibly.core.nodes import Node
 
 _MOST_NAMED = 6
 _PLURALS = {"row": "rows", "entry": "entries", "ball": "balls"}

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, is_array
 from feasibly.backends.selector import backend_of
-from feasibly.backends.tree import Array, Node, is_array
 from feasibly.certificate import Certificate
+from feasibly.core.nodes import Node
 
 
 class Status(enum.StrEnum):

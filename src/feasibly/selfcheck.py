@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from feasibly import operators, sets
-from feasibly.backends import vectors
+from feasibly.backends.arrays import Array, map_arrays
 from feasibly.backends.base import Backend
-from feasibly.backends.nnls import cut_multipliers
 from feasibly.backends.selector import Neutral, move
-from feasibly.backends.tree import Array, map_arrays, walk
+from feasibly.core import vectors
+from feasibly.core.nnls import cut_multipliers
+from feasibly.core.nodes import walk
 from feasibly.sets.base import Family
 from feasibly.sets.variation import slope_lengths
 

@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_count, as_floats, as_radius, require
 from feasibly.backends.mpi import Team
-from feasibly.backends.selector import Neutral, arrays_in, backend_of, move, select_backend
-from feasibly.backends.tree import Array
+from feasibly.backends.selector import Neutral, backend_of, move, select_backend
+from feasibly.core.checks import as_count, as_floats, as_radius, require
+from feasibly.core.nodes import arrays_in
 from feasibly.engine.archive import fingerprint
 from feasibly.engine.checkpoint import Checkpoint
 from feasibly.engine.driver import Callback, Driver, drive_traced

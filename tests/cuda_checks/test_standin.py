@@ -17,12 +17,12 @@ DEVICE = "tests/cuda_checks/device"
 SELECTION = [
     f"{DEVICE}/test_guards.py",
     f"{DEVICE}/test_residency.py",
-    "tests/test_operators.py::test_adjoints_hold_and_precision_is_kept",
-    "tests/test_operators.py::test_convolution_matches_scipy",
-    "tests/test_sets.py::test_projection_matches_cvxpy",
-    "tests/test_sets.py::test_a_level_set_is_judged_by_its_function",
-    "tests/test_methods.py::test_each_method_takes_complex_single_precision",
-    "tests/test_methods.py::test_the_subproblem_survives_nearly_parallel_cuts",
+    "tests/operators/test_operators.py::test_adjoints_hold_and_precision_is_kept",
+    "tests/operators/test_operators.py::test_convolution_matches_scipy",
+    "tests/sets/test_sets.py::test_projection_matches_cvxpy",
+    "tests/sets/test_sets.py::test_a_level_set_is_judged_by_its_function",
+    "tests/methods/test_methods.py::test_each_method_takes_complex_single_precision",
+    "tests/methods/test_methods.py::test_the_subproblem_survives_nearly_parallel_cuts",
 ]
 OVERRUN = """
     import cupy

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from feasibly.imaging.files import read_angles
+from feasibly.files import read_angles
 
 ANGLES = [-1.5, 0, 22.25, 90]
 

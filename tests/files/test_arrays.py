@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from feasibly.imaging.files import MAX_SAMPLES, open_scan, read_array, read_image
+from feasibly.files import MAX_SAMPLES, open_scan, read_array, read_image
 
 
 def claim(path, shape, size):
@@ -63,8 +63,5 @@ def test_measured_kspace(measured):
 
 
 def test_importing_loads_no_format_library():
-    code = (
-        "import sys, feasibly.imaging.files;"
-        "print({'h5py', 'PIL', 'tifffile', 'imagecodecs', 'scipy.io'} & set(sys.modules))"
-    )
+    code = "import sys, feasibly.files;print({'h5py', 'PIL', 'tifffile', 'imagecodecs', 'scipy.io'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

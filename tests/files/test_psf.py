@@ -4,7 +4,7 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 
-from feasibly.imaging.files import named_psf, read_psf
+from feasibly.files import named_psf, read_psf
 
 
 @pytest.mark.parametrize("ndim", [2, 3])

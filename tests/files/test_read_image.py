@@ -6,7 +6,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from feasibly.imaging.files import read_image, read_mask
+from feasibly.files import read_image, read_mask
 
 
 def png(samples, claimed=None, extra=()):

@@ -4,7 +4,7 @@ import pytest
 import scipy.io
 import tifffile
 
-from feasibly.imaging.files import open_scan
+from feasibly.files import open_scan
 
 DEGREES = np.arange(30) * 6.0
 
@@ -99,7 +99,7 @@ def test_compressed_frames_are_decoded_once_per_band(tmp_path, monkeypatch, cach
     path = exchange(tmp_path / "a.h5", chunks=(1, 5, 65), compression="gzip")
     names, read = [], h5py.Dataset.__getitem__
     monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda d, i: names.append(d.name) or read(d, i))
-    monkeypatch.setattr("feasibly.imaging.files.scans.recording.CACHE_BYTES", cached_rows * 30 * 65 * 2)
+    monkeypatch.setattr("feasibly.files.scans.recording.CACHE_BYTES", cached_rows * 30 * 65 * 2)
     np.testing.assert_allclose(volume(path), TRUTH, atol=2e-4)
     assert names.count("/exchange/data") == reads
 

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from feasibly.imaging.files import Picture, atomic, check_output, read_image, write_image, write_stack
+from feasibly.files import Picture, atomic, check_output, read_image, write_image, write_stack
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions, links and limits")
 
@@ -112,7 +112,7 @@ def test_streaming_holds_few_slices(tmp_path, name):
 
 
 def test_large_stacks_are_bigtiff(tmp_path, monkeypatch):
-    monkeypatch.setattr("feasibly.imaging.files.stack._CLASSIC_TIFF_BYTES", 100)
+    monkeypatch.setattr("feasibly.files.stack._CLASSIC_TIFF_BYTES", 100)
     write_stack(tmp_path / "a.tif", np.ones((2, 8, 8)), (2, 8, 8))
     assert (tmp_path / "a.tif").read_bytes()[2:4] in (b"+\0", b"\0+")
     assert read_image(tmp_path / "a.tif").data.shape == (2, 8, 8)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from feasibly.backends.tree import Array, Shape, map_arrays
+from feasibly.backends.arrays import Array, Shape, map_arrays
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import nnls, shrinkage, slabs, sparse, variation, vectors, xray
 from feasibly.backends.cuda.startup import check_device, current_device, gist, import_cupy, trying
-from feasibly.backends.tree import Array
 
 _KERNELS: tuple[Callable[..., Any], ...] = (
     nnls.solve_nnls,

@@ -12,42 +12,21 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from feasibly.backends.arrays import CONTAINERS, Array, Shape
 from feasibly.backends.base import Backend, Formula
-from feasibly.backends.tree import Array, Node, Shape, holds_arrays
 
 _MOST_TAPS = 81
-_registered: set[type] = set()
+_registered: list[type] = []
 _registering = threading.Lock()
 
 
-def _flatten(node: Node) -> tuple[list[Any], Any]:
-    node = node._portable()
-    fields = node._fields()
-    # JAX rebuilds trees around placeholders, which must flatten to the same form again.
-    names = node.__dict__.get("_children") or tuple(name for name in fields if holds_arrays(fields[name]))
-    static = tuple((name, value) for name, value in fields.items() if name not in names)
-    return [fields[name] for name in names], (type(node), names, static)
-
-
-def _unflatten(form: Any, children: Any) -> Node:
-    cls, names, static = form
-    node = object.__new__(cls)
-    node.__dict__.update(static, _children=names, **dict(zip(names, children, strict=True)))
-    return node
-
-
-def register_nodes(needed: type = Node) -> None:
-    """Register all kinds of node defined so far, unless the one needed is known already."""
-    if needed in _registered and needed is not Node:
+def register_containers() -> None:
+    if len(_registered) == len(CONTAINERS):
         return
     with _registering:
-        pending = [Node]
-        while pending:
-            cls = pending.pop()
-            pending += cls.__subclasses__()
-            if cls not in _registered:
-                jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
-                _registered.add(cls)
+        for cls in CONTAINERS[len(_registered) :]:
+            jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+            _registered.append(cls)
 
 
 _jit = functools.cache(jax.jit)
@@ -120,7 +99,7 @@ class JaxBackend(Backend):
 
     def __init__(self) -> None:
         super().__init__("jax", jnp)
-        register_nodes()
+        register_containers()
         self.wide = jax.dtypes.canonicalize_dtype(np.float64)
         self.index = jax.dtypes.canonicalize_dtype(np.int64)
 

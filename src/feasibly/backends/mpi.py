@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, BackendError
-from feasibly.backends.tree import Array
 
 Value = TypeVar("Value")
 

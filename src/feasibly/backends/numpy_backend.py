@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.cpu.threads import thread_count
-from feasibly.backends.tree import Array, Shape
 
 _KERNEL_MODULES = {
     "vectors": ("dot", "add_up", "combine", "project_rows", "record_pair"),

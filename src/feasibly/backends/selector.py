@@ -1,16 +1,15 @@
 """Choosing a backend, by name or from the arrays at hand."""
 
 import importlib
+import sys
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, BackendError
 from feasibly.backends.numpy_backend import NUMPY
-from feasibly.backends.tree import Array, Node, is_array, map_arrays, walk
-
-AnyNode = TypeVar("AnyNode", bound=Node)
 
 NAMES = ("numpy", "cupy", "jax", "auto")
 
@@ -88,8 +87,10 @@ def select_backend(name: str | None, arrays: Iterable[tuple[str, Array]]) -> Bac
     return chosen
 
 
-def arrays_in(tree: Any, label: str) -> list[tuple[str, Array]]:
-    return [(path.replace("._", "."), value) for path, value in walk(tree, label) if is_array(value)]
+def announce_containers() -> None:
+    """Make the containers pytrees, if JAX has been imported. It is never imported for this."""
+    if sys.modules.get("jax") is not None:
+        importlib.import_module("feasibly.backends.jax_backend").register_containers()
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -105,10 +106,3 @@ def move(backend: Backend, array: Array, precision: Any = None) -> Array:
     elif precision is not None and source.xp.isdtype(array.dtype, "real floating"):
         dtype = backend.real_dtype(precision)
     return backend.asarray(array if backend.owns(array) else source.to_numpy(array), dtype)
-
-
-def attach(backend: Backend, node: AnyNode, precision: Any, **changes: Any) -> AnyNode:
-    """A copy of a node that computes on the backend, with its arrays moved there."""
-    fields = {name: value for name, value in node._fields().items() if name not in changes}
-    moved = map_arrays(lambda array: move(backend, array, precision), tuple(fields.values()))
-    return node._replace(**{**dict(zip(fields, moved, strict=True)), **changes, "_backend": backend})

@@ -9,8 +9,8 @@ import array_api_compat.torch as compat
 import numpy as np
 import torch
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
 
 # torch.maximum and torch.minimum refuse Python numbers, which the standard allows.
 _NAMESPACE = SimpleNamespace(

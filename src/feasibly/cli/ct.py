@@ -8,15 +8,14 @@ from typing import Any
 import click
 import numpy as np
 
-from feasibly import imaging
+from feasibly import files, imaging
 from feasibly.backends.mpi import Team, launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
-from feasibly.imaging import files
-from feasibly.imaging.backprojection import back_project
-from feasibly.imaging.ct import scanner, slice_checkpoint, survey
-from feasibly.imaging.scan import chosen_rows
+from feasibly.imaging.tomography.backprojection import back_project
+from feasibly.imaging.tomography.ct import scanner, slice_checkpoint, survey
+from feasibly.imaging.tomography.scan import chosen_rows
 
 Slice = tuple[np.ndarray, dict[str, Any]]
 

@@ -3,13 +3,12 @@
 import click
 import numpy as np
 
-from feasibly import imaging
+from feasibly import files, imaging
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
-from feasibly.imaging import files
-from feasibly.imaging.backprojection import back_project
 from feasibly.imaging.phantom import draw_ellipses, scan_ellipses
+from feasibly.imaging.tomography.backprojection import back_project
 from feasibly.operators import XRay
 
 _SIDE, _VIEWS, _NOISE = 256, 40, 0.3

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from feasibly.backends.selector import NAMES, backend_named
-from feasibly.imaging.files import check_output
+from feasibly.files import check_output
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,11 +6,10 @@ from typing import Any
 import click
 import numpy as np
 
-from feasibly import imaging
+from feasibly import files, imaging
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
-from feasibly.imaging import files
 
 
 def _read(options: Options, path: str, other_input: str | None = None) -> files.Picture:

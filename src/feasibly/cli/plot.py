@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from feasibly.files import atomic
 from feasibly.imaging import Recovery
-from feasibly.imaging.files import atomic
 
 
 def _plane(image: np.ndarray, colour: bool) -> np.ndarray:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import is_array
 from feasibly.backends.selector import to_host
-from feasibly.backends.tree import is_array, walk
+from feasibly.core.nodes import walk
 
 VERSION = 1
 

@@ -7,7 +7,7 @@ never get there, so they are clipped or set to 0, and it is the tidied point tha
 import math
 from typing import NamedTuple
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import Run
 from feasibly.sets.abilities import Enclosed
 from feasibly.sets.problem import Problem

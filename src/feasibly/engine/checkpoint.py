@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import map_arrays
 from feasibly.backends.mpi import Team
-from feasibly.backends.tree import map_arrays, walk
+from feasibly.core.nodes import walk
 from feasibly.engine import scaling
 from feasibly.engine.archive import Archive
 from feasibly.engine.review import Course

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, map_arrays
 from feasibly.backends.selector import to_host
-from feasibly.backends.tree import Array, map_arrays
-from feasibly.backends.vectors import norm
 from feasibly.certificate import Certificate
+from feasibly.core.vectors import norm
 from feasibly.engine.checkpoint import Checkpoint
 from feasibly.engine.loop import advance, figures
 from feasibly.engine.proof import sum_of_cuts

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Shape
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import to_host
-from feasibly.backends.tree import Shape
 from feasibly.certificate import Proof
 from feasibly.engine.exact import System, confirm
 from feasibly.operators.balance import even_units

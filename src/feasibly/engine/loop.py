@@ -1,6 +1,6 @@
 """The iteration, as pure functions that a backend may compile."""
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import Run, judge, needs_review, set_limits, start_agenda, start_watch, watched
 from feasibly.methods.base import Method, State
 from feasibly.result import BROKEN, RUNNING

@@ -2,9 +2,9 @@
 
 import math
 
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot
+from feasibly.backends.arrays import Array
 from feasibly.certificate import Proof
+from feasibly.core.vectors import dot
 from feasibly.engine.loop import start_state
 from feasibly.methods.base import Method, State
 from feasibly.methods.quasi_newton import LeastSquares

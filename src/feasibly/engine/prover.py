@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feasibly.backends.tree import Array, map_arrays
+from feasibly.backends.arrays import Array, map_arrays
 from feasibly.certificate import Proof
 from feasibly.engine.farkas import FEW_ENTRIES, MOST_ENTRIES, Inequalities, stored_entries
 from feasibly.engine.proof import search

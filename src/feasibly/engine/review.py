@@ -6,7 +6,7 @@ Each is made through `backend.when`, so the same code runs on the host and insid
 import math
 from typing import NamedTuple
 
-from feasibly.backends.tree import Array, map_arrays
+from feasibly.backends.arrays import Array, map_arrays
 from feasibly.certificate import Proof
 from feasibly.engine import scaling
 from feasibly.engine.audit import Finding, examine

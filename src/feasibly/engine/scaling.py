@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 from feasibly.operators.balance import even_units, powers_of_two
 from feasibly.sets.abilities import Linear, Refinable
 from feasibly.sets.problem import Lens, Problem

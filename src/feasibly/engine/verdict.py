@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 from feasibly.methods.base import Method, State
 from feasibly.result import FEASIBLE, MAX_ITER, RUNNING
 from feasibly.sets.problem import Pass, Problem

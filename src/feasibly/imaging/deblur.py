@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.imaging.files.psf import named_psf
+from feasibly.files.psf import named_psf
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import image_noise
 from feasibly.imaging.pictures import Layout

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.inputs import as_mask, require
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
-from feasibly.backends.tree import Array, Shape
+from feasibly.core.checks import as_mask, require
 from feasibly.imaging.deblur import denoise
 from feasibly.imaging.job import Job, neutral
 from feasibly.imaging.pictures import Layout

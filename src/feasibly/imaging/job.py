@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.inputs import as_floats, require
-from feasibly.backends.selector import Neutral, arrays_in, move, select_backend, to_host
-from feasibly.backends.tree import Array, is_array
+from feasibly.backends.arrays import Array, is_array
+from feasibly.backends.selector import Neutral, move, select_backend, to_host
+from feasibly.core.checks import as_floats, require
+from feasibly.core.nodes import arrays_in
 from feasibly.engine.archive import Archive, fingerprint
 from feasibly.engine.driver import Callback
-from feasibly.imaging.files.limits import MAX_SAMPLES
+from feasibly.files.limits import MAX_SAMPLES
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.window import Window, Windowed
 from feasibly.result import STALLED, STOPPED, History, Progress, Result

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.inputs import as_mask, check_fits
 from feasibly.backends.selector import to_host
+from feasibly.core.checks import as_mask, check_fits
 from feasibly.imaging.coils import estimate_sensitivities
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import kspace_noise

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.tree import Shape, is_array
+from feasibly.backends.arrays import Shape, is_array
 from feasibly.imaging.job import measurements
 from feasibly.sets import Box
 

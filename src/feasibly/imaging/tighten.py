@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.inputs import as_between
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.core.checks import as_between
+from feasibly.core.vectors import norm
 from feasibly.imaging.job import Job
 from feasibly.imaging.recovery import Recovery
 from feasibly.methods.quasi_newton import Compromise

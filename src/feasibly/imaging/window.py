@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.selector import attach
-from feasibly.backends.tree import Array, Shape
+from feasibly.core.nodes import attach
 from feasibly.sets.base import Family, Share
 from feasibly.sets.cuts import Cut
 

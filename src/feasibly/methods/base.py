@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from feasibly.backends.tree import Array, Node
+from feasibly.backends.arrays import Array
+from feasibly.core.nodes import Node
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
 

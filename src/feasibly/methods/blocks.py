@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from feasibly.backends.inputs import as_between, as_count
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
 from feasibly.sets.base import Family

@@ -6,9 +6,9 @@ Small vectors are coefficients on the basis (y_1 .. y_m, d), with d the current 
 
 from typing import NamedTuple
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import record_pair
+from feasibly.core.vectors import record_pair
 from feasibly.sets.problem import Pass
 
 

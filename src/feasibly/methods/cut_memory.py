@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from feasibly.backends.inputs import as_count
-from feasibly.backends.nnls import cut_multipliers
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import combine, dot, project_rows
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_count
+from feasibly.core.nnls import cut_multipliers
+from feasibly.core.vectors import combine, dot, project_rows
 from feasibly.methods.base import Method, State, affordable, arrive, credit, cut_squared
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
 from feasibly.sets.base import Family

@@ -7,9 +7,9 @@ minimises  pull * |x - anchor|^2 + s(x)  over the sets as the corrections shift 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot, norm
+from feasibly.core.vectors import dot, norm
 from feasibly.methods.base import Method, State, arrive
 from feasibly.methods.cut_memory import CutMemory
 from feasibly.methods.quasi_newton import LeastSquares, Model

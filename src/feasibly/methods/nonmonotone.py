@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_between, as_count
-from feasibly.backends.tree import Array
+from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
 from feasibly.sets.problem import Pass, Problem
 

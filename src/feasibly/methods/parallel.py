@@ -1,6 +1,6 @@
 """PAR: x <- x + (s / |d|^2) d."""
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 from feasibly.methods.base import Method, State, arrive, step_to_cut
 from feasibly.sets.problem import Problem
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from feasibly.backends.inputs import as_count
-from feasibly.backends.nnls import cut_multipliers
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import combine, project_rows
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_count
+from feasibly.core.nnls import cut_multipliers
+from feasibly.core.vectors import combine, project_rows
 from feasibly.methods.base import Method, State, affordable
 from feasibly.methods.curvature import Pairs, apply_model, no_pairs, rebase, store_pair
 from feasibly.sets.base import Family

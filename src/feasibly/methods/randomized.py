@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feasibly.backends.draws import MASK, draw
-from feasibly.backends.inputs import as_between, as_count
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_between, as_count
+from feasibly.core.draws import MASK, draw
 from feasibly.methods.base import Method, State, arrive
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from feasibly.backends.inputs import as_between, as_count
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive
 from feasibly.sets.problem import Problem
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from feasibly.backends.inputs import as_between
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_between
 from feasibly.methods.base import Method, State, arrive
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem

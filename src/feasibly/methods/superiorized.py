@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from feasibly.backends.inputs import as_between, as_count
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import norm
+from feasibly.backends.arrays import Array
+from feasibly.core.checks import as_between, as_count
+from feasibly.core.vectors import norm
 from feasibly.methods.base import Method, State
 from feasibly.methods.quasi_newton import QuasiNewton
 from feasibly.sets.base import Family

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
 from feasibly.operators.base import Operator
 
 # Means of a low power are nearly geometric, so the result hardly depends on the units that rows and columns came

@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.draws import signs
-from feasibly.backends.inputs import as_floats
-from feasibly.backends.selector import attach, backend_of, move
-from feasibly.backends.tree import Array, Node, Shape
-from feasibly.backends.vectors import dot
+from feasibly.backends.selector import backend_of, move
+from feasibly.core.checks import as_floats
+from feasibly.core.draws import signs
+from feasibly.core.nodes import Node, attach
+from feasibly.core.vectors import dot
 from feasibly.operators.slabs import Bounds, slab_update
 
 # Row norms of an operator that cannot state them are measured exactly up to this many products.

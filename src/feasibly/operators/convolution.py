@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_data, as_shape
-from feasibly.backends.selector import attach, move
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import safe_norm
+from feasibly.backends.selector import move
+from feasibly.core.checks import as_data, as_shape
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import safe_norm
 from feasibly.operators.base import Operator, powers
 
 

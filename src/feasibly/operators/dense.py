@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_floats, require
-from feasibly.backends.selector import attach, backend_of, move
-from feasibly.backends.tree import Array
+from feasibly.backends.selector import backend_of, move
+from feasibly.core.checks import as_floats, require
+from feasibly.core.nodes import attach
 from feasibly.operators.base import Operator, powers
 from feasibly.operators.slabs import Bounds
 

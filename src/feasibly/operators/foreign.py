@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
-from feasibly.backends.selector import attach
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot, norm
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import dot, norm
 from feasibly.operators.base import Operator
 from feasibly.operators.dense import Dense
 from feasibly.operators.sparse import Sparse

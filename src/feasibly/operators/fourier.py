@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from feasibly.backends.inputs import as_axes, as_shape
-from feasibly.backends.tree import Array, Shape
+from feasibly.backends.arrays import Array, Shape
+from feasibly.core.checks import as_axes, as_shape
 from feasibly.operators.base import Operator
 
 

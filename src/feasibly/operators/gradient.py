@@ -4,9 +4,9 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_axes, as_shape
-from feasibly.backends.tree import Array, Shape
+from feasibly.core.checks import as_axes, as_shape
 from feasibly.operators.base import Operator
 
 Join = Callable[[Array, Array], Array]

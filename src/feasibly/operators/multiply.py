@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.inputs import as_data, as_mask, as_shape
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import backend_of
-from feasibly.backends.tree import Array, Shape
+from feasibly.core.checks import as_data, as_mask, as_shape
 from feasibly.operators.base import Operator, Product, powers
 
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.tree import Array
 
 
 class Rays(NamedTuple):

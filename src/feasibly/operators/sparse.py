@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
-from feasibly.backends.selector import Neutral, attach
-from feasibly.backends.tree import Array
+from feasibly.backends.selector import Neutral
+from feasibly.core.nodes import attach
 from feasibly.operators.base import Operator, powers
 from feasibly.operators.slabs import Bounds
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_between, as_count, as_data, as_shape
-from feasibly.backends.selector import Neutral, attach, to_host
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import dot
+from feasibly.backends.selector import Neutral, to_host
+from feasibly.core.checks import as_between, as_count, as_data, as_shape
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import dot
 from feasibly.operators.base import Operator
 from feasibly.operators.rays import Rays, smear_rays, trace_rays
 from feasibly.operators.slabs import Bounds

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 from feasibly.operators.base import Operator
 from feasibly.sets.cuts import Tilt
 

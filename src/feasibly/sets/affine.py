@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_data, check_fits, require
 from feasibly.backends.numpy_backend import NUMPY
-from feasibly.backends.selector import attach, backend_of, move
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import dot
+from feasibly.backends.selector import backend_of, move
+from feasibly.core.checks import as_data, check_fits, require
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import dot
 from feasibly.operators.balance import even_units, powers_of_two
 from feasibly.operators.dense import Dense
 from feasibly.operators.foreign import as_operator

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_data, as_radius, check_fits
-from feasibly.backends.selector import attach
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm, safe_norm
+from feasibly.core.checks import as_data, as_radius, check_fits
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import norm, safe_norm
 from feasibly.sets.base import Family, Share, require_room
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support

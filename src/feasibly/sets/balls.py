@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_floats, as_radius, check_fits
-from feasibly.backends.selector import attach, backend_of, move
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.backends.selector import backend_of, move
+from feasibly.core.checks import as_floats, as_radius, check_fits
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import norm
 from feasibly.operators.dense import dense_row_squares, move_rows, require_finite_rows
 from feasibly.sets.ball import ball_breach, nearest_in_ball
 from feasibly.sets.base import Family, Share, require_room, sweep_members

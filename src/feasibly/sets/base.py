@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_floats, as_radius, require
-from feasibly.backends.selector import arrays_in, attach, move, select_backend
-from feasibly.backends.tree import Array, Node, Shape
-from feasibly.backends.vectors import dot, norm, safe_norm
+from feasibly.backends.selector import move, select_backend
+from feasibly.core.checks import as_floats, as_radius, require
+from feasibly.core.nodes import Node, arrays_in, attach
+from feasibly.core.vectors import dot, norm, safe_norm
 from feasibly.sets.abilities import Supported
 from feasibly.sets.cuts import Cut, Tilt, no_tilt
 from feasibly.sets.tolerance import RTOL, blur_of

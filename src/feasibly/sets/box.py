@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_bounds, check_fits
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import dot
+from feasibly.core.checks import as_bounds, check_fits
+from feasibly.core.vectors import dot
 from feasibly.operators.slabs import onto_interval
 from feasibly.sets.base import Family, Share, require_real
 from feasibly.sets.separable import Separable

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.selector import attach
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import norm
 from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot, safe_norm
+from feasibly.backends.arrays import Array
+from feasibly.core.vectors import dot, safe_norm
 from feasibly.sets.base import Family, Share
 from feasibly.sets.tolerance import value_share, worst_breach
 
@@ -27,6 +27,7 @@ class ConvexSet(Family):
     _opaque = True
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # The sets of this package are known to work in any precision and at any point. A user's subclass is not.
         cls._opaque = cls.__dict__.get("_opaque", not cls.__module__.startswith("feasibly."))
 

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot, norm
+from feasibly.core.vectors import dot, norm
 from feasibly.operators.base import Operator
 
 

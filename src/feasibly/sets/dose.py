@@ -4,10 +4,11 @@ import math
 import numbers
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_bounds, as_mask, check_fits
-from feasibly.backends.selector import attach, move
-from feasibly.backends.tree import Array, Shape
+from feasibly.backends.selector import move
+from feasibly.core.checks import as_bounds, as_mask, check_fits
+from feasibly.core.nodes import attach
 from feasibly.operators.slabs import onto_interval
 from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_axes, as_floats, as_mask, check_fits, require
-from feasibly.backends.selector import attach, backend_of, move
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import safe_norm
+from feasibly.backends.selector import backend_of, move
+from feasibly.core.checks import as_axes, as_floats, as_mask, check_fits, require
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import safe_norm
 from feasibly.operators.fourier import Fourier
 from feasibly.sets.base import Family, require_room
 from feasibly.sets.convex import ConvexSet

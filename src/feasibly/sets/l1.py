@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_axes
-from feasibly.backends.tree import Array, Shape
+from feasibly.core.checks import as_axes
 from feasibly.sets.ball import NormBall
 from feasibly.sets.base import Family
 

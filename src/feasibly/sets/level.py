@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from feasibly.backends.inputs import as_number
+from feasibly.backends.arrays import Array, is_array
 from feasibly.backends.selector import move
-from feasibly.backends.tree import Array, is_array
-from feasibly.backends.vectors import dot
+from feasibly.core.checks import as_number
+from feasibly.core.vectors import dot
 from feasibly.sets.base import Family, Share
 from feasibly.sets.cuts import Cut, Tilt, sum_error
 from feasibly.sets.tolerance import size_share, value_share, worst_breach

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import safe_norm
+from feasibly.core.vectors import safe_norm
 from feasibly.sets.ball import NormBall, ball_breach
 from feasibly.sets.base import Family
 from feasibly.sets.l1 import above, shrinkage

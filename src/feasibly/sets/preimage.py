@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
-from feasibly.backends.selector import arrays_in, attach, backend_of
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import norm
+from feasibly.backends.selector import backend_of
+from feasibly.core.nodes import arrays_in, attach
+from feasibly.core.vectors import norm
 from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.multiply import in_units

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from feasibly.backends.arrays import Array, is_array
 from feasibly.backends.base import Backend, Formula
-from feasibly.backends.inputs import as_data, require
 from feasibly.backends.mpi import Team
 from feasibly.backends.selector import move
-from feasibly.backends.tree import Array, Node, is_array
-from feasibly.backends.vectors import add_up, dot
+from feasibly.core.checks import as_data, require
+from feasibly.core.nodes import Node
+from feasibly.core.vectors import add_up, dot
 from feasibly.sets.abilities import Refinable
 from feasibly.sets.base import Family, Share
 from feasibly.sets.tolerance import blur_of

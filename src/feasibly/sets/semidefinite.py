@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_number
-from feasibly.backends.selector import attach, move
-from feasibly.backends.tree import Array, Shape
+from feasibly.backends.selector import move
+from feasibly.core.checks import as_number
+from feasibly.core.nodes import attach
 from feasibly.sets.base import Family
 from feasibly.sets.convex import ConvexSet
 

@@ -1,7 +1,7 @@
 """What the sets that bound each entry by itself share."""
 
-from feasibly.backends.tree import Array
-from feasibly.backends.vectors import dot, norm
+from feasibly.backends.arrays import Array
+from feasibly.core.vectors import dot, norm
 from feasibly.sets.base import Share
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Cut, Tilt, no_tilt, sum_error

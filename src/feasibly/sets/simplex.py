@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_radius
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import dot, norm
+from feasibly.core.checks import as_radius
+from feasibly.core.vectors import dot, norm
 from feasibly.sets.base import Family, Share, require_real
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support

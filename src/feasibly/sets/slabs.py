@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.inputs import as_bounds, as_data, check_fits, require
-from feasibly.backends.selector import attach, backend_of, move
-from feasibly.backends.tree import Array, Shape
-from feasibly.backends.vectors import dot
+from feasibly.backends.selector import backend_of, move
+from feasibly.core.checks import as_bounds, as_data, check_fits, require
+from feasibly.core.nodes import attach
+from feasibly.core.vectors import dot
 from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps

@@ -6,8 +6,8 @@ divided by what is allowed, so a set is met at a breach of at most 1.
 
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
 from feasibly.operators.base import Operator
 
 #: By default, a set that has no exact projection may be exceeded by this share of its own size.

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.inputs import as_axes, as_radius
-from feasibly.backends.selector import attach
-from feasibly.backends.tree import Array, Shape
+from feasibly.core.checks import as_axes, as_radius
+from feasibly.core.nodes import attach
 from feasibly.operators.gradient import Gradient, differences, differences_adjoint
 from feasibly.sets.base import Family, Share
 from feasibly.sets.cuts import Cut

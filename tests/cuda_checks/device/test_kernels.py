@@ -5,10 +5,10 @@ import pytest
 import scipy.sparse
 
 from cuda_checks.standin import kernels
-from feasibly.backends import nnls, vectors
+from feasibly.backends.arrays import map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import launch, sparse
-from feasibly.backends.tree import map_arrays
+from feasibly.core import nnls, vectors
 from feasibly.operators import XRay, rays, slabs
 from feasibly.sets import Slabs, l1, variation
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import gather_shares, kernel, real_rows, reals
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array
 
 
 @kernel

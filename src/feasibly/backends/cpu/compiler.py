@@ -8,7 +8,7 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from feasibly.backends.tree import Array
+from feasibly.backends.arrays import Array
 
 #: Entries handled at a time: they fit the first-level cache, and a float32 sum of them stays accurate.
 TILE = 1024

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array, Shape
 
 # Two FFTs cost about as much as this many taps.
 _MOST_TAPS = 200

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel
-from feasibly.backends.tree import Array
 
 _EPS = 2.0**-52
 

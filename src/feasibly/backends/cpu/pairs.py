@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array
 
 _GROUP = 4  # pairs a vector; rows are padded to whole groups
 _MOST_PADDING = 1.25

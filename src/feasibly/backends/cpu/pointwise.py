@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, kernel, reals, tile_dot, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array
 
 
 @kernel

@@ -6,10 +6,10 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, gather_shares, kernel, slab_step
 from feasibly.backends.cpu.pairs import gather_pairs, pair_up, scatter_pairs, with_gaps, without_gaps
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array
 
 # A matrix is a tuple (values, columns, starts): plain for CSR, and named for pairs.
 _FAST = {"fastmath": {"reassoc", "contract", "nsz"}}

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.cpu.compiler import TILE, kernel, reals, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array, Shape
 
 
 @kernel

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, kernel, real_rows, reals, tile_dot, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array
 
 # Partial sums of a whole basis are kept for this many tiles together.
 _GROUP = 16

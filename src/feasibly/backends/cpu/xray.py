@@ -5,9 +5,9 @@ from typing import Any
 import numba
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, kernel, slab_step, stack_tile
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.tree import Array
 
 # Lines are padded with one zero before and two after, so a position clamped to them needs no further test.
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
 
 #: Threads in a block.
 BLOCK = 128

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed
-from feasibly.backends.tree import Array
 
 
 def solve_nnls(backend: Backend, gram: Array, gaps: Array) -> Any:

@@ -2,9 +2,9 @@
 
 import math
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed, reducing
-from feasibly.backends.tree import Array
 
 # Every block reads the tallies of all, so their number is kept lower than for other sums.
 _MOST_BLOCKS = 512

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed, reducing
-from feasibly.backends.tree import Array
 
 
 def slab_update(backend: Backend, values: Array, bounds: Any, weights: Array) -> Any:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed
-from feasibly.backends.tree import Array
 
 #: Sizes must stay below this, as indices go to the device in 32 bits.
 INDEX_LIMIT = 2**31

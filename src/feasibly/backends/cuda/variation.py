@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed, reals, reducing
 from feasibly.backends.cuda.shrinkage import shrinkage
-from feasibly.backends.tree import Array, Shape
 
 
 def _measure(backend: Backend, x: Array, axes: Shape) -> Any:

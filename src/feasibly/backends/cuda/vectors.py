@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, reals, reducing
-from feasibly.backends.tree import Array
 
 _MOST_ROWS = 65535  # CUDA's limit on a grid's second dimension
 

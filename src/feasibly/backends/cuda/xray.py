@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import covering, launch, packed
-from feasibly.backends.tree import Array
 
 
 def _geometry(backend: Backend, rays: Any, real: Any) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The small subproblem of the methods that remember cuts, without a branch on any value."""
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.tree import Array
 
 
 def cut_multipliers(backend: Backend, gram: Array, gaps: Array, eps: float) -> Array:

@@ -12,7 +12,7 @@ from recipe_cases import NAMES, check_against, recover
 
 import feasibly as fs
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -55,7 +55,7 @@ def test_sets_and_methods_on_torch():
         "--backend=torch",
         "-k",
         chosen,
-        *(f"tests/test_{name}.py" for name in ("paper", "methods", "sets", "operators")),
+        *(f"tests/{name}" for name in ("methods", "sets", "operators")),
     )
 
 

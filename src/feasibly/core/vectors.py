@@ -1,7 +1,7 @@
 """Sweeps over arrays of x's size. Inner products are Re <a, b>, summed in the widest precision at hand."""
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, tuned
-from feasibly.backends.tree import Array
 
 
 @tuned

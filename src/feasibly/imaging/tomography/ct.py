@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.inputs import as_between, as_count
-from feasibly.imaging.axis import fill_gaps, find_axis, is_truncated
+from feasibly.core.checks import as_between, as_count
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import row_noise
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.tighten import Model, sketch, tighten
+from feasibly.imaging.tomography.axis import fill_gaps, find_axis, is_truncated
 from feasibly.imaging.window import Window
 from feasibly.operators import Mask, XRay
 from feasibly.operators.base import Operator

@@ -4,8 +4,8 @@ import os
 
 import numpy as np
 
-from feasibly.backends.inputs import as_count
-from feasibly.imaging.files import MAX_SAMPLES, Scan, open_scan
+from feasibly.core.checks import as_count
+from feasibly.files import MAX_SAMPLES, Scan, open_scan
 
 
 def chosen_rows(scan: Scan, rows: int | slice) -> range:

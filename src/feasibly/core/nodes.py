@@ -1,11 +1,13 @@
 """Immutable objects that hold arrays, and walks over them. They are pytrees to JAX."""
 
-import sys
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-Array = Any
-Shape = tuple[int, ...]
+from feasibly.backends.arrays import CONTAINERS, Array, is_array, map_arrays
+from feasibly.backends.base import Backend
+from feasibly.backends.selector import announce_containers, move
+
+AnyNode = TypeVar("AnyNode", bound="Node")
 
 
 class Node:
@@ -14,11 +16,11 @@ class Node:
     Attributes that hold arrays or nodes are its children. The others are static and must be hashable.
     """
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        if sys.modules.get("jax") is not None:
-            from feasibly.backends.jax_backend import register_nodes
+    def __init_subclass__(cls) -> None:
+        CONTAINERS.append(cls)
 
-            register_nodes(cls)
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        announce_containers()
         return super().__new__(cls)
 
     def __init__(self) -> None:
@@ -58,6 +60,21 @@ class Node:
         """An equivalent node that holds nothing but plain arrays, for tracing compilers."""
         return self
 
+    def _flatten(self) -> tuple[list[Any], Any]:
+        node = self._portable()
+        fields = node._fields()
+        # JAX rebuilds trees around placeholders, which must flatten to the same form again.
+        names = node.__dict__.get("_children") or tuple(name for name in fields if _holds_arrays(fields[name]))
+        static = tuple((name, value) for name, value in fields.items() if name not in names)
+        return [fields[name] for name in names], (type(node), names, static)
+
+    @staticmethod
+    def _unflatten(form: Any, children: Any) -> "Node":
+        cls, names, static = form
+        node = object.__new__(cls)
+        node.__dict__.update(static, _children=names, **dict(zip(names, children, strict=True)))
+        return node
+
 
 def _brief(value: Any) -> str:
     if is_array(value):
@@ -65,22 +82,10 @@ def _brief(value: Any) -> str:
     return repr(value)
 
 
-def is_array(value: Any) -> bool:
-    return not isinstance(value, type) and (hasattr(value, "__array_namespace__") or hasattr(value, "__dlpack__"))
-
-
-def holds_arrays(value: Any) -> bool:
+def _holds_arrays(value: Any) -> bool:
     if isinstance(value, tuple | list):
-        return any(holds_arrays(item) for item in value)
+        return any(_holds_arrays(item) for item in value)
     return isinstance(value, Node) or is_array(value)
-
-
-def map_arrays(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
-    """Apply a function to each array of a tree of tuples, and to its twins in trees of the same form."""
-    if isinstance(tree, tuple):
-        items = [map_arrays(function, *twins) for twins in zip(tree, *others, strict=True)]
-        return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
-    return function(tree, *others) if is_array(tree) else tree
 
 
 def walk(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
@@ -96,3 +101,14 @@ def walk(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
             yield from walk(value, f"{path}[{index}]")
     else:
         yield path, tree
+
+
+def arrays_in(tree: Any, label: str) -> list[tuple[str, Array]]:
+    return [(path.replace("._", "."), value) for path, value in walk(tree, label) if is_array(value)]
+
+
+def attach(backend: Backend, node: AnyNode, precision: Any, **changes: Any) -> AnyNode:
+    """A copy of a node that computes on the backend, with its arrays moved there."""
+    fields = {name: value for name, value in node._fields().items() if name not in changes}
+    moved = map_arrays(lambda array: move(backend, array, precision), tuple(fields.values()))
+    return node._replace(**{**dict(zip(fields, moved, strict=True)), **changes, "_backend": backend})

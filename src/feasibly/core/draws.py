@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.tree import Array
 
 # Keeping 31 bits gives one result in both 32-bit and 64-bit arithmetic.
 MASK = 2**31 - 1

@@ -13,7 +13,7 @@ from bench.problems import DISK_CENTERS, thin_slabs
 from feasibly import methods as m
 from feasibly.imaging.phantom import scan_ellipses
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 ANGLES = np.arange(12) * np.pi / 12
 SINOGRAM = scan_ellipses(24, ANGLES[:, None], np.arange(24) - 11.5)
 METHODS = [None, m.NonMonotone(), m.CutMemory(long_step=m.NonMonotone()), m.Randomized(seed=3), m.Blocks(count=2)]
@@ -62,7 +62,7 @@ def test_a_run_killed_even_while_saving_resumes_to_the_same_answer(tmp_path, mom
         {moment} = dying
         corridor(checkpoint={str(tmp_path / "run.npz")!r})
     """
-    setup = f"import sys; sys.path[:0] = {[str(FIXTURES.parent), str(FIXTURES.parent.parent)]}\n"
+    setup = f"import sys; sys.path[:0] = {[str(Path(__file__).parent), str(FIXTURES.parent.parent)]}\n"
     assert subprocess.run([sys.executable, "-c", setup + script]).returncode == -9
     seen = []
     resumed = corridor(checkpoint=tmp_path / "run.npz", callback=lambda at: seen.append(at.iteration))

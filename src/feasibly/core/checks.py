@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array, Shape, is_array
 from feasibly.backends.selector import Neutral, backend_of, move
-from feasibly.backends.tree import Array, Shape, is_array
 
 
 def require(ok: Array, problem: str) -> None:

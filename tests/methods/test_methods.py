@@ -9,8 +9,8 @@ import feasibly as fs
 from bench.passes import count_lbfgsb, count_ours
 from bench.problems import ct_matrix, suite
 from feasibly import methods as m
-from feasibly.backends.nnls import cut_multipliers
 from feasibly.backends.selector import backend_of
+from feasibly.core.nnls import cut_multipliers
 
 METHODS = [
     m.QuasiNewton(),

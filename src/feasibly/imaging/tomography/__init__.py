@@ -1,0 +1,1 @@
+"""Computed tomography: the recipe, and what only it needs."""
