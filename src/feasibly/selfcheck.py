@@ -13,6 +13,7 @@ from feasibly.core import vectors
 from feasibly.core.nnls import cut_multipliers
 from feasibly.core.nodes import walk
 from feasibly.sets.base import Family
+from feasibly.sets.sweeps import sweep
 from feasibly.sets.variation import slope_lengths
 
 #: The largest difference allowed, as a share of the largest value.
@@ -28,7 +29,7 @@ def _share(family: Family) -> Case:
 
 def _sweep(family: Family) -> Case:
     def case(backend: Backend, x: Array) -> Array:
-        return family._bind(backend, _SHAPE, x.dtype)._sweep(x, 3 * backend.arange(6) - 1, 1.5, False)[0]
+        return sweep(family._bind(backend, _SHAPE, x.dtype), x, 3 * backend.arange(6) - 1, 1.5, False)[0]
 
     return case
 

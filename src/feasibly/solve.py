@@ -138,7 +138,20 @@ def solve(
         )
 
 
-def project(sets: Family | Iterable[Family], x: Any, **options: Any) -> Result:
+def project(
+    sets: Family | Iterable[Family],
+    x: Any,
+    *,
+    tol: float | None = None,
+    rtol: float = RTOL,
+    max_iter: int | None = None,
+    weights: Any = None,
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+) -> Result:
     """Find the point of the intersection that is nearest to x.
 
     The options are those of `solve`, without `method`. The status is "feasible" only once the point is
@@ -149,9 +162,20 @@ def project(sets: Family | Iterable[Family], x: Any, **options: Any) -> Result:
     >>> fs.project([fs.sets.Halfspaces([[1, 1]], 1), fs.sets.Box(0, 1)], [3, 0.5]).x.round(6) + 0.0
     array([1., 0.])
     """
-    if "method" in options:
-        raise TypeError("project takes no method: only one of them finds the nearest point")
-    return solve(sets, x, method=Nearest(), **options)
+    return solve(
+        sets,
+        x,
+        method=Nearest(),
+        tol=tol,
+        rtol=rtol,
+        max_iter=max_iter,
+        weights=weights,
+        backend=backend,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+        comm=comm,
+    )
 
 
 def as_families(sets: Any, *, may_be_empty: bool) -> list[Family]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import Run
-from feasibly.sets.abilities import Enclosed
+from feasibly.sets.abilities import Enclosed, has
 from feasibly.sets.problem import Problem
 from feasibly.sets.tolerance import size_share, value_share
 
@@ -28,7 +28,7 @@ def _clipped(problem: Problem, x: Array) -> Array:
     if backend.is_complex(x.dtype):
         return x
     for family in problem.families:
-        if isinstance(family, Enclosed):
+        if has(family, Enclosed):
             point = backend.clip(point, *family._enclosure())
     if problem.team is None:
         return point

@@ -17,7 +17,7 @@ from feasibly.engine.exact import System, confirm
 from feasibly.operators.balance import even_units
 from feasibly.operators.dense import Dense
 from feasibly.operators.sparse import Sparse
-from feasibly.sets.abilities import Enclosed, Rows, Rowwise
+from feasibly.sets.abilities import Enclosed, Rows, Rowwise, has
 from feasibly.sets.base import Family
 
 _MOST_STORED = 2**25
@@ -37,7 +37,7 @@ def stored_entries(family: Family) -> int:
 
 def _stored_rows(family: Family) -> Rows | None:
     usable = family._convex and 0 < stored_entries(family) <= _MOST_STORED
-    rows = family._rows() if usable and isinstance(family, Rowwise) else None
+    rows = family._rows() if usable and has(family, Rowwise) else None
     if rows is None:
         return None
     lower, upper = (np.asarray(to_host(bound)) for bound in rows[1:])
@@ -63,8 +63,8 @@ class Inequalities:
                 )
                 bounds.append(np.stack([np.broadcast_to(bound.ravel(), rows.A.shape[:1]) for bound in rows[1:]]))
                 self.spans[k] = slice(first, first + rows.A.shape[0])
-            elif isinstance(family, Enclosed):
-                self._enclose(k, family._bind(NUMPY, shape, np.float64))
+            elif has(family, Enclosed):
+                self._enclose(k, family)
         self.A = scipy.sparse.vstack(blocks, format="csr")
         self.A.eliminate_zeros()
         self.sizes = abs(self.A)
@@ -73,7 +73,8 @@ class Inequalities:
         self.consistent = False
 
     def _enclose(self, k: int, family: Any) -> None:
-        low, high = (np.broadcast_to(bound, self.shape).ravel() for bound in family._enclosure())
+        bounds = family._bind(NUMPY, self.shape, np.float64)._enclosure()
+        low, high = (np.broadcast_to(bound, self.shape).ravel() for bound in bounds)
         self.low_owners[low > self.low], self.high_owners[high < self.high] = k, k
         self.low, self.high = np.maximum(self.low, low), np.minimum(self.high, high)
 

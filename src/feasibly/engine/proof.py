@@ -8,8 +8,8 @@ from feasibly.core.vectors import dot
 from feasibly.engine.loop import start_state
 from feasibly.methods.base import Method, State
 from feasibly.methods.quasi_newton import LeastSquares
-from feasibly.sets.abilities import Supported
-from feasibly.sets.cuts import Cut, Tilt, no_tilt
+from feasibly.sets.abilities import has
+from feasibly.sets.cuts import Cut, Supported, Tilt, cut_of, no_tilt
 from feasibly.sets.problem import Problem
 
 _ROUND = 20  # steps of the search between two attempts
@@ -20,7 +20,9 @@ def _cuts(problem: Problem, x: Array, blur: Array) -> list[Cut]:
     backend, zero = problem.backend, problem.backend.xp.zeros_like(x)
     stretches = problem.stretches or [backend.full((), 1.0, weights.dtype) for weights in problem.weights]
     return [
-        family._cut(x, weights, stretch, blur) if family._convex else Cut(zero, backend.zeros(()), no_tilt(backend, x))
+        cut_of(family, x, weights, stretch, blur)
+        if family._convex
+        else Cut(zero, backend.zeros(()), no_tilt(backend, x))
         for family, weights, stretch in zip(problem.families, problem.weights, stretches, strict=True)
     ]
 
@@ -56,7 +58,7 @@ def sum_of_cuts(problem: Problem, x: Array, blur: Array) -> tuple[Array, Proof]:
     exact = xp.all(whole.normal == 0) & xp.all(whole.tilt.entrywise == 0) & (whole.tilt.overall == 0)
     best, owner, answers = xp.where(exact, whole.limit, math.inf), backend.full((), -1, backend.index), {}
     for k, (family, weights) in enumerate(zip(problem.families, problem.weights, strict=True)):
-        if family._convex and isinstance(family, Supported):
+        if family._convex and has(family, Supported):
             others = _sum(problem, x, cuts[:k] + cuts[k + 1 :] + remote)
             limit = family._support(x, weights, -others.normal, others.tilt, blur)
             answers[k], total = (-others.normal, limit), limit + others.limit + _MARGIN * xp.abs(others.limit)

@@ -15,7 +15,7 @@ from feasibly.engine.prover import Outcome, Prover
 from feasibly.engine.verdict import AS_GIVEN, COMPROMISE, SCALED, Run, Signals, signals, start_watch
 from feasibly.methods.base import Method
 from feasibly.result import BROKEN, FEASIBLE, INFEASIBLE, MAX_ITER, RUNNING, STALLED
-from feasibly.sets.abilities import Refinable
+from feasibly.sets.abilities import Refinable, has
 from feasibly.sets.problem import Lens, Problem
 
 # A point that has run away has a large rounding error, which must not excuse more than this share of the start's scale.
@@ -56,7 +56,7 @@ class Reviewer:
         self.problem, self.method, self.prover, self.backend = problem, method, prover, problem.backend
         self.sides = scaling.sides(problem) if method._rescales else 0
         self.rescales = self.sides > 0
-        refines = any(isinstance(family, Refinable) for family in problem.families)
+        refines = any(has(family, Refinable) for family in problem.families)
         self.refines = refines if problem.team is None else any(problem.team.share(refines))
 
     def __call__(self, course: Course) -> Course:

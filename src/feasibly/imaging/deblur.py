@@ -1,17 +1,21 @@
 """Deblurring, and denoising as its simplest case."""
 
+import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from feasibly.engine.driver import Callback
 from feasibly.files.psf import named_psf
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import image_noise
 from feasibly.imaging.pictures import Layout
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tighten import Model, tighten
+from feasibly.imaging.tighten import ForwardModel, tighten
 from feasibly.imaging.window import Window
 from feasibly.operators import Convolution, Multiply
+from feasibly.sets.base import Family
 
 
 def deblur(
@@ -21,7 +25,11 @@ def deblur(
     noise: float | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
-    **options: Any,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Recovery:
     """Undo a known blur. What lay beyond the borders is solved for too, so edges do not ring.
 
@@ -38,9 +46,10 @@ def deblur(
         The range of the result. By default that of uint8 or uint16, or from 0 up if the data allows it.
     colour : bool, optional
         Whether the last axis is colour. By default it is if it has 1, 3 or 4 entries.
-    **options
-        `sets`, further sets that the image must lie in; and `backend`, `callback`, `progress` and
-        `checkpoint`, as for `feasibly.solve`.
+    sets : list of sets, optional
+        Further sets that the image must lie in.
+    backend, callback, progress, checkpoint
+        As for `feasibly.solve`.
 
     Examples
     --------
@@ -50,7 +59,7 @@ def deblur(
     >>> bool(abs(result.x - sharp[1:-1, 1:-1]).max() < 0.1)
     True
     """
-    job, layout = Job(image, **options), Layout(image, colour)
+    job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
     y = layout.planes
     kernel = (
         named_psf(psf, len(layout.axes) if psf.startswith("gauss") else 2)
@@ -66,7 +75,7 @@ def deblur(
     blur = Convolution(neutral(kernel / kernel.sum()), start.shape, boundary="valid")
     job.look_through(Window(margins, layout.colour))
     estimate = image_noise(y)
-    model = Model(blur, y, y.size, estimate, layout.axes, layout.box(limits, estimate), strength=1.6, knee=0.7)
+    model = ForwardModel(blur, y, y.size, estimate, layout.axes, layout.box(limits, estimate), strength=1.6, knee=0.7)
     return tighten(job, model, start, noise)
 
 
@@ -76,7 +85,11 @@ def denoise(
     noise: float | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
-    **options: Any,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Recovery:
     """Remove white noise. The arguments are those of `deblur`.
 
@@ -87,10 +100,10 @@ def denoise(
     >>> round(result.noise, 1), bool(result.x.std() < 0.02)
     (0.1, True)
     """
-    job, layout = Job(image, **options), Layout(image, colour)
+    job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
     y, estimate = layout.planes, image_noise(layout.planes, sharp=True)
     job.look_through(Window(colour=layout.colour))
-    model = Model(
+    model = ForwardModel(
         Multiply(1, y.shape), y, y.size, estimate, layout.axes, layout.box(limits, estimate), strength=2.3, knee=0.45
     )
     return tighten(job, model, y, noise)

@@ -1,5 +1,7 @@
 """Filling holes."""
 
+import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_mask, require
+from feasibly.engine.driver import Callback
 from feasibly.imaging.deblur import denoise
 from feasibly.imaging.job import Job, neutral
 from feasibly.imaging.pictures import Layout
@@ -31,7 +34,11 @@ def inpaint(
     noise: float | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
-    **options: Any,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Recovery:
     """Fill the pixels where `mask` is true with the smoothest surface that meets the others.
 
@@ -45,7 +52,7 @@ def inpaint(
         If given, the filled image is also denoised. By default the known pixels are kept exactly.
     limits : (float, float), optional
         The range of the result; that of the known pixels by default.
-    colour, **options
+    colour, sets, backend, callback, progress, checkpoint
         As for `deblur`.
 
     Examples
@@ -54,7 +61,7 @@ def inpaint(
     >>> round(float(fs.imaging.inpaint(ramp, (ramp == 8) & (np.arange(9) == 4)).x[4, 4]), 3)
     8.0
     """
-    job, layout = Job(image, **options), Layout(image, colour, gaps=True)
+    job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour, gaps=True)
     hole = np.asarray(to_host(as_mask("mask", mask)))
     if layout.colour and hole.shape == layout.shape:
         hole = np.moveaxis(hole, -1, 0)
@@ -71,7 +78,17 @@ def inpaint(
         job.sets = []
         with job:
             filled = job.window.show(job.backend, _fill(job, y, hole, layout.axes, _TENSION, [], coarse=True))
-        return denoise(filled, noise=noise, limits=limits, colour=layout.colour, **options)
+        return denoise(
+            filled,
+            noise=noise,
+            limits=limits,
+            colour=layout.colour,
+            sets=sets,
+            backend=backend,
+            callback=callback,
+            progress=progress,
+            checkpoint=checkpoint,
+        )
 
     saved = job.resume(y, hole, box)
     with job, job.backend.context():
@@ -115,4 +132,4 @@ def _fill(
     smooth = [Preimage(A @ inside, Ball(0, center=-(A @ fixed))) for A in (curvature, slope)]
     weights = [1.0, tension / scale, *(float(family._size) for family in sets)]
     method = Compromise(depth=3)
-    return job.solve([*smooth, *sets], x, sketch=coarse, method=method, weights=weights, tol=0, max_iter=_STEPS).x
+    return job.solve([*smooth, *sets], x, hidden=coarse, method=method, weights=weights, tol=0, max_iter=_STEPS).x

@@ -47,12 +47,11 @@ class Job:
     def __init__(
         self,
         data: Any,
-        *,
-        sets: Family | Iterable[Family] = (),
-        backend: str | None = None,
-        callback: Callback | None = None,
-        progress: bool = False,
-        checkpoint: Any = None,
+        sets: Family | Iterable[Family],
+        backend: str | None,
+        callback: Callback | None,
+        progress: bool,
+        checkpoint: Any,
     ) -> None:
         self.sets = as_families(sets, may_be_empty=True)
         own = [("the data", data)] if is_array(data) else []
@@ -91,8 +90,8 @@ class Job:
         """Iterations and passes so far."""
         return self.history[-1, :2] if len(self.history) else np.zeros(2)
 
-    def solve(self, sets: Sequence[Family], x: Array, *, sketch: bool = False, **options: Any) -> Result:
-        """One solve of the chain. A sketch, such as a coarse image, is not shown to the callback."""
+    def solve(self, sets: Sequence[Family], x: Array, *, hidden: bool = False, **options: Any) -> Result:
+        """One solve of the chain. A hidden one, such as that of a coarse image, is not shown to the callback."""
         iterations, passes = self._work
 
         def observe(at: Progress) -> Any:
@@ -101,7 +100,7 @@ class Job:
                 self._bar.update(at.iteration - self._bar.n)
             return (
                 None
-                if sketch or self.callback is None
+                if hidden or self.callback is None
                 else self.callback(at._replace(x=self.window.show(self.backend, at.x)))
             )
 

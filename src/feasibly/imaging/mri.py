@@ -1,21 +1,34 @@
 """Cartesian magnetic resonance imaging."""
 
+import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_mask, check_fits
+from feasibly.engine.driver import Callback
 from feasibly.imaging.coils import estimate_sensitivities
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import kspace_noise
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tighten import Model, tighten
+from feasibly.imaging.tighten import ForwardModel, tighten
 from feasibly.operators import Fourier, Mask, Multiply
+from feasibly.sets.base import Family
 
 
 def mri(
-    kspace: Any, *, mask: Any = None, sensitivities: Any = None, noise: float | None = None, **options: Any
+    kspace: Any,
+    *,
+    mask: Any = None,
+    sensitivities: Any = None,
+    noise: float | None = None,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Recovery:
     """Reconstruct a complex image from undersampled k-space, the unitary transform centred at ``shape // 2``.
 
@@ -30,7 +43,7 @@ def mri(
         `sensitivities`.
     noise : float, optional
         The root mean square of a complex sample's noise. Estimated by default.
-    **options
+    sets, backend, callback, progress, checkpoint
         As for `deblur`.
 
     Examples
@@ -42,7 +55,10 @@ def mri(
     >>> bool(abs(fs.imaging.mri(kspace, noise=0.01).x - square).mean() < 0.02)
     True
     """
-    job, data = Job(kspace, **options), measurements("kspace", kspace, real=False, gaps=True)
+    job, data = (
+        Job(kspace, sets, backend, callback, progress, checkpoint),
+        measurements("kspace", kspace, real=False, gaps=True),
+    )
     if data.ndim not in (2, 3):
         raise ValueError(f"kspace must be (rows, columns) or (coils, rows, columns), not of shape {data.shape}")
     data = data.reshape(-1, *data.shape[-2:]).astype(np.result_type(data, 1j))
@@ -63,6 +79,8 @@ def mri(
 
     A = Mask(neutral(sampled), y.shape) @ Fourier(y.shape, axes=(1, 2), centered=True) @ Multiply(neutral(maps), shape)
     start = (A.H @ y) / np.square(np.abs(maps)).sum(axis=0).max()
-    model = Model(A, y, len(y) * int(sampled.sum()), kspace_noise(y, sampled), (0, 1), None, strength=1.2, knee=0.4)
+    model = ForwardModel(
+        A, y, len(y) * int(sampled.sum()), kspace_noise(y, sampled), (0, 1), None, strength=1.2, knee=0.4
+    )
     result = tighten(job, model, start, noise)
     return result._replace(ignored=int((wanted & ~finite).sum()) * len(y), sensitivities=maps)

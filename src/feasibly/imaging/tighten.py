@@ -24,10 +24,14 @@ from feasibly.sets.variation import slope_lengths
 _STAGE_STEPS = 10
 _MOST_STAGES = 60
 _SETTLED = 3e-3  # the change in a stage, as a share of the image's contrast, that ends the run
+_WARM_UP_STAGES = 8  # at most; they end sooner once the variation changes by less than the next share
+_WARM = 0.15
+_WARM_UP_KNEE = 1.5  # a wide quadratic zone, as the variation is still far from its size
+_LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not reach is out of reach
 _METHOD = Compromise(depth=3)
 
 
-class Model(NamedTuple):
+class ForwardModel(NamedTuple):
     """Measurements y = A x + noise, and what is known of x."""
 
     A: Operator
@@ -38,11 +42,11 @@ class Model(NamedTuple):
     limits: Box | None
     #: Total variation given up for each degree of freedom, in units of the noise's variance.
     strength: float
-    #: Slopes below this share of the mean are smoothed quadratically, which avoids staircases.
+    #: The Huber threshold: slopes below this share of the mean are smoothed quadratically, which avoids staircases.
     knee: float
 
 
-def _spectra(job: Job, model: Model, like: Array) -> tuple[np.ndarray, np.ndarray]:
+def _spectra(job: Job, model: ForwardModel, like: Array) -> tuple[np.ndarray, np.ndarray]:
     """The power that A and the gradient pass at a sample of frequencies, from A.H A at the image's centre."""
     shape = tuple(like.shape)
     impulse = np.zeros(shape, np.float32)
@@ -58,7 +62,7 @@ def _spectra(job: Job, model: Model, like: Array) -> tuple[np.ndarray, np.ndarra
 
 
 def _weight(
-    model: Model, spectra: tuple[np.ndarray, np.ndarray], noise: float, slope: float, variation: float
+    model: ForwardModel, spectra: tuple[np.ndarray, np.ndarray], noise: float, slope: float, variation: float
 ) -> float:
     """The multiplier w with w TV = strength * noise^2 * (the degrees of freedom left by smoothing with w)."""
     passed, roughness = spectra
@@ -71,24 +75,26 @@ def _weight(
     return high
 
 
-class _Plan(NamedTuple):
+class _Settings(NamedTuple):
     """What one stage hands to the next, besides the image."""
 
     noise: float
-    caution: float = 1.0  # lowers the weight of smoothness, to reach a noise level that was given
+    smoothing: float = 1.0  # lowers the weight of smoothness, to reach a noise level that was given
     bound: float = 0.0  # that the last stage asked for
-    drafting: bool = True  # the first stages ask for no variation at all, which finds its size quickly
+    warming_up: bool = True  # the first stages ask for no variation at all, which finds its size quickly
     stages: int = 0
     done: bool = False
 
 
 class _Tightening:
-    def __init__(self, job: Job, model: Model, start: Array, noise: float | None, *, sketch: bool = False) -> None:
+    def __init__(
+        self, job: Job, model: ForwardModel, start: Array, noise: float | None, *, hidden: bool = False
+    ) -> None:
         backend = job.backend
         self.job, self.model, self.backend, self.given = job, model, backend, noise is not None
         self.y = job.place(model.y)
-        self.known = [*([] if model.limits is None else [model.limits]), *([] if sketch else job.sets)]
-        self.sketch = sketch
+        self.known = [*([] if model.limits is None else [model.limits]), *([] if hidden else job.sets)]
+        self.hidden = hidden
         self.exact_fit = Preimage(model.A, Ball(0, center=self.y))
         rounding = 8 * backend.eps(start.dtype) * float(np.abs(model.y).max())
         self.floor = max(model.estimate, rounding) if noise is None else noise
@@ -103,63 +109,69 @@ class _Tightening:
         xp, lengths = self.backend.xp, slope_lengths(self.backend, x, self.model.axes)
         return float(xp.sum(xp.maximum(lengths - knee, 0.0) if knee else lengths, dtype=self.backend.wide))
 
-    def stage(self, x: Array, plan: _Plan) -> tuple[Array, _Plan]:
+    def stage(self, x: Array, settings: _Settings) -> tuple[Array, _Settings]:
         job, model, backend = self.job, self.model, self.backend
         sets, weights = [self.exact_fit, *self.known], [1.0, *(float(family._size) for family in self.known)]
         before, bound = self.variation(x), 0.0
-        if before > 0 and plan.noise > 0:
+        if before > 0 and settings.noise > 0:
             slope = before / math.prod(x.shape[axis] for axis in model.axes)
-            knee = slope * (1.5 if plan.drafting else model.knee)
-            if not plan.drafting:
+            knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.knee)
+            if not settings.warming_up:
                 # The compromise smooths slopes below the level that leaves this much above it. The image
                 # follows only part of the way in a stage, so the bound is sent ahead.
                 bound = self.variation(x, knee)
-                bound *= min(max(bound / plan.bound, 0.5), 1.5) ** 0.5 if plan.bound else 1
-            weight = plan.caution * _weight(model, self.spectra, plan.noise, slope, before)
+                bound *= min(max(bound / settings.bound, 0.5), 1.5) ** 0.5 if settings.bound else 1
+            weight = settings.smoothing * _weight(model, self.spectra, settings.noise, slope, before)
             sets.append(TotalVariationBall(bound, axes=model.axes))
             weights.append(4 * len(model.axes) * weight / (self.gain * knee))
-        steps = _STAGE_STEPS // 2 if plan.drafting else _STAGE_STEPS
-        image = job.solve(sets, x, sketch=self.sketch, method=_METHOD, weights=weights, tol=0, max_iter=steps).x
+        steps = _STAGE_STEPS // 2 if settings.warming_up else _STAGE_STEPS
+        image = job.solve(sets, x, hidden=self.hidden, method=_METHOD, weights=weights, tol=0, max_iter=steps).x
 
         misfit, after = self.misfit(image), self.variation(image)
-        if not self.sketch:
+        if not self.hidden:
             job.log_stage(misfit, after)
         contrast = float(norm(backend, image - backend.xp.mean(image)))
         if self.gain:  # a flat image has no contrast, and is judged by the noise
-            contrast = max(contrast, plan.noise * math.sqrt(model.samples / self.gain))
-        settled = not plan.drafting and float(norm(backend, image - x)) <= _SETTLED * contrast
-        noise, caution = plan.noise, plan.caution
-        if not (self.given or plan.drafting):
+            contrast = max(contrast, settings.noise * math.sqrt(model.samples / self.gain))
+        settled = not settings.warming_up and float(norm(backend, image - x)) <= _SETTLED * contrast
+        noise, smoothing = settings.noise, settings.smoothing
+        if not (self.given or settings.warming_up):
             # Early misfits are large for want of iterations, so the level rises to them only by degrees.
             noise = max(self.floor, min(misfit, max(1.5 * noise, misfit / 4)))
-        elif self.given and settled and misfit > noise and caution > 0.01:
-            caution, settled = caution / 2, False
-        drafting = plan.drafting and abs(after - before) > 0.15 * after and plan.stages < 7
-        return image, _Plan(noise, caution, bound, drafting, plan.stages + 1, settled or plan.stages >= _MOST_STAGES)
+        elif self.given and settled and misfit > noise and smoothing > _LEAST_SMOOTHING:
+            smoothing, settled = smoothing / 2, False
+        warming_up = (
+            settings.warming_up and abs(after - before) > _WARM * after and settings.stages + 1 < _WARM_UP_STAGES
+        )
+        return image, _Settings(
+            noise, smoothing, bound, warming_up, settings.stages + 1, settled or settings.stages >= _MOST_STAGES
+        )
 
-    def verdict(self, x: Array, plan: _Plan) -> Recovery:
+    def verdict(self, x: Array, settings: _Settings) -> Recovery:
         job, model = self.job, self.model
         x = meet(job, self.known, x)
-        noise, bound = plan.noise if self.given else max(plan.noise, self.misfit(x)), self.variation(x)
+        noise, bound = settings.noise if self.given else max(settings.noise, self.misfit(x)), self.variation(x)
         data = Preimage(model.A, Ball(noise * math.sqrt(model.samples), center=self.y))
         sets = [data, TotalVariationBall(bound, axes=model.axes), *self.known]
         return job.finish(sets, x, noise=float(noise), bound=bound)
 
 
-def sketch(job: Job, model: Model, start: np.ndarray, stages: int, *, drafted: bool) -> np.ndarray:
+def coarse_image(job: Job, model: ForwardModel, start: np.ndarray, stages: int, *, warmed_up: bool) -> np.ndarray:
     """A few stages on a coarser model, unseen by the user's sets and callback."""
     x = job.place(start)
-    work = _Tightening(job, model, x, None, sketch=True)
-    plan = _Plan(work.floor, drafting=not drafted)
-    while plan.stages < stages and not (plan.done or job.stopped):
-        x, plan = work.stage(x, plan)
+    work = _Tightening(job, model, x, None, hidden=True)
+    settings = _Settings(work.floor, warming_up=not warmed_up)
+    while settings.stages < stages and not (settings.done or job.stopped):
+        x, settings = work.stage(x, settings)
     return to_host(x)
 
 
-def tighten(job: Job, model: Model, start: np.ndarray | Callable[[], np.ndarray], noise: float | None) -> Recovery:
+def tighten(
+    job: Job, model: ForwardModel, start: np.ndarray | Callable[[], np.ndarray], noise: float | None
+) -> Recovery:
     """Recover x. A `noise` of None means the model's estimate, raised if it is out of reach.
 
-    `start` is an image, or a function that sketches one and is not called when resuming.
+    `start` is an image, or a function that makes one and is not called when resuming.
     """
     if noise is not None:
         noise = as_between("noise", noise, 0, math.inf)
@@ -167,14 +179,18 @@ def tighten(job: Job, model: Model, start: np.ndarray | Callable[[], np.ndarray]
     with job, job.backend.context():
         x = job.place(saved["x"] if saved is not None else start() if callable(start) else start)
         work = _Tightening(job, model, x, noise)
-        plan = _Plan(work.floor, drafting=not callable(start)) if saved is None else _Plan(*saved["numbers"].tolist())
-        while not (plan.done or job.stopped):
+        settings = (
+            _Settings(work.floor, warming_up=not callable(start))
+            if saved is None
+            else _Settings(*saved["numbers"].tolist())
+        )
+        while not (settings.done or job.stopped):
             try:
-                x, plan = work.stage(x, plan)
-                job.save(x, plan, last=plan.done)
+                x, settings = work.stage(x, settings)
+                job.save(x, settings, last=settings.done)
             except KeyboardInterrupt:  # between two solves, which catch their own
                 job.stopped = True
-        return work.verdict(x, plan)
+        return work.verdict(x, settings)
 
 
 def meet(job: Job, known: Sequence[Any], x: Array) -> Array:

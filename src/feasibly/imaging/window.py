@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.nodes import attach
-from feasibly.sets.base import Family, Share
-from feasibly.sets.cuts import Cut
+from feasibly.sets.abilities import steadied
+from feasibly.sets.base import Family
+from feasibly.sets.cuts import Cut, cut_of
+from feasibly.sets.share import Share
 
 
 class Window(NamedTuple):
@@ -50,7 +52,7 @@ class Windowed(Family):
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
         backend, window = self._backend, self.window
         image, blur = window.show(backend, x) * 1, window.show(backend, blur) * 1
-        cut = self.family._cut(image, weights, stretch, blur)
+        cut = cut_of(self.family, image, weights, stretch, blur)
         entrywise = window.embed(backend, cut.tilt.entrywise + 0 * blur)
         return cut._replace(normal=window.embed(backend, cut.normal), tilt=cut.tilt._replace(entrywise=entrywise))
 
@@ -58,4 +60,4 @@ class Windowed(Family):
         return self.family._magnitude()
 
     def _steadied(self, x: Array) -> Family:
-        return self._replace(family=self.family._steadied(self.window.show(self._backend, x)))
+        return self._replace(family=steadied(self.family, self.window.show(self._backend, x)))

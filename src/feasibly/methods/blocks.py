@@ -2,14 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
+from feasibly.sets.abilities import has
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    def _block(self, index: int, count: int) -> tuple[Family | None, Any] | None:
+        """Before binding: one of `count` interleaved groups of members (None if empty) and their numbers.
+
+        None if the members do not come apart after all.
+        """
 
 
 class Blocks(Method):
@@ -51,7 +61,7 @@ class Blocks(Method):
         for family, bound, weights in zip(given, problem.families, problem.weights, strict=True):
             if family._size == 1 and family._exact:
                 singles.append(bound)
-            elif family._block(0, count) is None:
+            elif not has(family, Divisible) or family._block(0, count) is None:
                 groups.append([(bound, weights)])
             else:
                 for index, group in enumerate(groups[:count]):
@@ -68,19 +78,19 @@ class Blocks(Method):
         return self._replace(_blocks=blocks, _singles=tuple(singles)), problem
 
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Any:
-        return () if self.long_step is None else self.long_step._window(problem.backend)
+        return () if self.long_step is None else self.long_step._first_period(problem.backend)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend = problem.backend
-        x, window, gained = state.x, state.memory, backend.zeros(())
+        x, period, gained = state.x, state.memory, backend.zeros(())
         for block in self._blocks:
             at, multiple, lost = block(x), self.relaxation, 0.0
             if self.long_step is not None:
-                multiple, lost, window = self.long_step._stretch(backend, window, cut_squared(block, at), multiple)
+                multiple, lost, period = self.long_step._stretch(backend, period, cut_squared(block, at), multiple)
             x, gain = step_to_cut(block, x, at, multiple, lost)
             x, gained = self._project_singles(x), gained + gain
         x = x if self._blocks else self._project_singles(x)
-        return arrive(problem, state, x, work=1, gained=gained, memory=window)
+        return arrive(problem, state, x, work=1, gained=gained, memory=period)
 
     def _project_singles(self, x: Array) -> Array:
         for single in self._singles:

@@ -62,7 +62,7 @@ class CutMemory(Method):
             errors=backend.zeros((count, 2)),
             idle=backend.full((count,), 1e6),
             anchor=x if self._anchored else (),
-            window=() if self.long_step is None else self.long_step._window(backend),
+            window=() if self.long_step is None else self.long_step._first_period(backend),
         )
 
     def _store(self, problem: Problem, cuts: Cuts, slot: Array, normal: Array, gap: Array, error: Array) -> Cuts:

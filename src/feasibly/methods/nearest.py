@@ -5,7 +5,7 @@ minimises  pull * |x - anchor|^2 + s(x)  over the sets as the corrections shift 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
@@ -13,11 +13,29 @@ from feasibly.core.vectors import dot, norm
 from feasibly.methods.base import Method, State, arrive
 from feasibly.methods.cut_memory import CutMemory
 from feasibly.methods.quasi_newton import LeastSquares, Model
-from feasibly.sets.base import Family, Share
+from feasibly.sets.abilities import has
+from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import size_share
 
 _INNER_STEPS = 50
+
+
+@runtime_checkable
+class Shiftable(Protocol):
+    def _can_shift(self) -> bool:
+        """False if it holds a family that cannot."""
+
+    def _shifted(self, shift: Array) -> Family:
+        """The family moved against its correction, in the sense of Dykstra's method."""
+
+    def _next_shift(self, x: Array, shift: Array) -> Array:
+        """The correction, in x's units, that x leaves against the shifted family. The first is a 0-d zero."""
+
+
+def _shiftable(problem: Problem) -> list[Shiftable]:
+    return [family for family in problem.families if has(family, Shiftable) and family._can_shift()]
 
 
 class _Point(Family):
@@ -72,13 +90,13 @@ class Nearest(Method):
         convex = all(family._convex for family in given)
         if not (convex if problem.team is None else all(problem.team.share(convex))):
             raise ValueError("project needs convex sets, or it could not tell the nearest point: use solve")
-        if problem.team is not None or not all(family._can_shift() for family in problem.families):
+        if problem.team is not None or len(_shiftable(problem)) < len(given):
             return Haugazeau()._prepare(problem, given, x)
         inner, problem = LeastSquares()._prepare(problem, given, x)
         return self._replace(_inner=inner), problem
 
     def _penalised(self, problem: Problem, anchor: Array, pull: Array, shifts: tuple[Array, ...]) -> Problem:
-        shifted = (family._shifted(shift) for family, shift in zip(problem.families, shifts, strict=True))
+        shifted = (family._shifted(shift) for family, shift in zip(_shiftable(problem), shifts, strict=True))
         weight = problem.backend.cast(pull, problem.weights[0].dtype)
         return problem._replace(
             families=(*shifted, _Point(problem.backend, anchor)), weights=(*problem.weights, weight)
@@ -87,7 +105,7 @@ class Nearest(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Corrections:
         backend = problem.backend
         zero = backend.zeros((), problem.weights[0].dtype)
-        shifts = tuple(0 * family._next_shift(x, zero) for family in problem.families)
+        shifts = tuple(0 * family._next_shift(x, zero) for family in _shiftable(problem))
         return Corrections(
             x,
             backend.full((), 0.1),
@@ -119,7 +137,7 @@ class Nearest(Method):
 
         inner = backend.repeat(busy, improve, inner, _INNER_STEPS)
         point, solved = inner.x, ~busy(inner)
-        updated = tuple(f._next_shift(point, shift) for f, shift in zip(problem.families, shifts, strict=True))
+        updated = tuple(f._next_shift(point, shift) for f, shift in zip(_shiftable(problem), shifts, strict=True))
         moves = [backend.widen(xp.max(xp.abs(new - old))) for new, old in zip(updated, shifts, strict=True)]
         after = arrive(problem, inner, point, work=1)
         moved = xp.maximum(xp.max(xp.stack(moves)), after.at.distance)

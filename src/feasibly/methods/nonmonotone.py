@@ -9,7 +9,7 @@ from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cu
 from feasibly.sets.problem import Pass, Problem
 
 
-class Window(NamedTuple):
+class Period(NamedTuple):
     """The steps since the last long one."""
 
     wait: Array  # steps until a long one is allowed; negative once it is overdue
@@ -51,40 +51,40 @@ class NonMonotone(Method):
         self.start = 2 * shortest if start is None else as_count("start", start, shortest + 1)
         self._shortest, self._longest = shortest, longest
 
-    def _window(self, backend: Backend) -> Window:
+    def _first_period(self, backend: Backend) -> Period:
         recent = backend.zeros((self._shortest - 1,))
-        return Window(backend.full((), self.start, backend.index), backend.zeros(()), recent, backend.zeros(()))
+        return Period(backend.full((), self.start, backend.index), backend.zeros(()), recent, backend.zeros(()))
 
     def _stretch(
-        self, backend: Backend, window: Window, squared: Array, relaxation: float = 1.0
-    ) -> tuple[Array, Array, Window]:
+        self, backend: Backend, period: Period, squared: Array, relaxation: float = 1.0
+    ) -> tuple[Array, Array, Period]:
         """The multiple to take of a projection t with |t|^2 = `squared`.
 
-        Also returns the progress that it gives back, and the window after it.
+        Also returns the progress that it gives back, and the period after it.
         """
         xp = backend.xp
-        slowed = (window.wait <= 0) & (xp.sum(window.recent) < window.path / 4)
-        long = slowed | (window.wait <= self._shortest - self._longest)
-        risked = self.alpha * window.squares
+        slowed = (period.wait <= 0) & (xp.sum(period.recent) < period.path / 4)
+        long = slowed | (period.wait <= self._shortest - self._longest)
+        risked = self.alpha * period.squares
         multiple = xp.where(long, 1 + xp.sqrt(1 + backend.ratio(risked, squared)), relaxation)
 
         progress, length = relaxation * (2 - relaxation) * squared, multiple * xp.sqrt(squared)
-        counted = ~long & (window.wait < self._shortest)
-        after = Window(
-            wait=xp.where(long, self._shortest - 1, window.wait - 1),
-            squares=xp.where(counted, window.squares + progress, 0.0),
-            recent=xp.concat([window.recent[1:], xp.reshape(length, (1,))]),
-            path=xp.where(long, 0.0, window.path) + length,
+        counted = ~long & (period.wait < self._shortest)
+        after = Period(
+            wait=xp.where(long, self._shortest - 1, period.wait - 1),
+            squares=xp.where(counted, period.squares + progress, 0.0),
+            recent=xp.concat([period.recent[1:], xp.reshape(length, (1,))]),
+            path=xp.where(long, 0.0, period.path) + length,
         )
         return multiple, xp.where(long, risked, 0.0), after
 
-    def _memory(self, problem: Problem, x: Array, at: Pass) -> Window:
-        return self._window(problem.backend)
+    def _memory(self, problem: Problem, x: Array, at: Pass) -> Period:
+        return self._first_period(problem.backend)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
-        multiple, lost, window = self._stretch(problem.backend, state.memory, cut_squared(problem, state.at))
+        multiple, lost, period = self._stretch(problem.backend, state.memory, cut_squared(problem, state.at))
         x, gained = step_to_cut(problem, state.x, state.at, multiple, lost)
-        return arrive(problem, state, x, gained=gained, memory=window)
+        return arrive(problem, state, x, gained=gained, memory=period)
 
 
 def as_long_step(long_step: NonMonotone | None) -> NonMonotone | None:

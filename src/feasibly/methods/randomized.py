@@ -10,6 +10,7 @@ from feasibly.core.draws import MASK, draw
 from feasibly.methods.base import Method, State, arrive
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
+from feasibly.sets.sweeps import sweep
 
 _FEW = 64
 
@@ -61,6 +62,6 @@ class Randomized(Method):
         x, order = state.x, xp.where(turns < count, draw(key, drawn + turns) % members, -1)
         for family in problem.families:
             own = xp.where((order >= 0) & (order < family._size), order, -1)
-            x, order = family._sweep(x, own, self.relaxation, False)[0], order - family._size
+            x, order = sweep(family, x, own, self.relaxation, False)[0], order - family._size
         work = backend.widen(count) / members
         return arrive(problem, state, x, work=work, memory=(key, drawn + count))

@@ -6,6 +6,7 @@ from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive
 from feasibly.sets.problem import Problem
+from feasibly.sets.sweeps import sweep
 
 _MOST_ROUNDS = 8
 
@@ -36,7 +37,7 @@ class StringAveraging(Method):
             x = state.x
             for family in problem.families:
                 order = backend.arange(-(-family._size // strings)) * strings + (string if family._size > 1 else 0)
-                x, _ = family._sweep(x, backend.xp.where(order < family._size, order, -1), self.relaxation, False)
+                x, _ = sweep(family, x, backend.xp.where(order < family._size, order, -1), self.relaxation, False)
             return x
 
         if strings == 1:
@@ -78,14 +79,14 @@ class ART3Plus(Method):
         def pending(orders: tuple[Array, ...]) -> Array:
             return sum(xp.sum(backend.widen(order >= 0)) for order in orders)
 
-        def sweep(progress: tuple[Array, tuple[Array, ...], Array]) -> Any:
+        def sweep_all(progress: tuple[Array, tuple[Array, ...], Array]) -> Any:
             x, orders, visits = progress
             violated = []
             for family, order in zip(problem.families, orders, strict=True):
-                x, moved = family._sweep(x, order, 1.0, True)
+                x, moved = sweep(family, x, order, 1.0, True)
                 violated.append(xp.where(moved, order, -1))
             return x, tuple(violated), visits + pending(orders)
 
         start = state.x, tuple(backend.arange(family._size) for family in problem.families), backend.zeros(())
-        x, _, visits = backend.repeat(lambda progress: pending(progress[1]) > 0, sweep, start, _MOST_ROUNDS)
+        x, _, visits = backend.repeat(lambda progress: pending(progress[1]) > 0, sweep_all, start, _MOST_ROUNDS)
         return arrive(problem, state, x, work=visits / sum(family._size for family in problem.families))

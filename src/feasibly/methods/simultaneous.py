@@ -1,12 +1,25 @@
 """x <- x + relaxation * d / divisor, with a divisor that is fixed beforehand."""
 
 from collections.abc import Sequence
+from typing import Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between
 from feasibly.methods.base import Method, State, arrive
+from feasibly.sets.abilities import has
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
+
+
+@runtime_checkable
+class Entrywise(Protocol):
+    def _scalings(self, x: Array, weights: Array, power: int) -> tuple[Array, Array] | None:
+        """The weights and the divisor of d for SART (power 1) or DROP (power 0), if its matrix has entries."""
+
+
+def _scalings(family: Family, x: Array, weights: Array, power: int) -> tuple[Array, Array]:
+    own = family._scalings(x, weights, power) if has(family, Entrywise) else None
+    return own or (weights, family._backend.xp.sum(weights) * (1 if weights.ndim else family._size))
 
 
 class Cimmino(Method):
@@ -29,7 +42,7 @@ class Cimmino(Method):
         backend, xp = problem.backend, problem.backend.xp
         divisor = problem.total
         if self._power is not None:
-            pairs = [f._scalings(x, w, self._power) for f, w in zip(problem.families, problem.weights, strict=True)]
+            pairs = [_scalings(f, x, w, self._power) for f, w in zip(problem.families, problem.weights, strict=True)]
             divisor = sum(column for _, column in pairs)
             total = sum(
                 xp.sum(backend.widen(w)) * (1 if w.ndim else f._size) for f, (w, _) in zip(given, pairs, strict=True)

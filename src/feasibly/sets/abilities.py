@@ -1,10 +1,21 @@
-"""What only some bound families can do. Whoever needs an ability asks for it with `isinstance`."""
+"""What only some families can do, where several layers ask for it."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeGuard, TypeVar, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.operators.base import Operator
-from feasibly.sets.cuts import Tilt
+
+Ability = TypeVar("Ability")
+_known: dict[tuple[type, Any], bool] = {}
+
+
+def has(family: Any, ability: Callable[..., Ability]) -> TypeGuard[Ability]:
+    """`isinstance` for a protocol, remembered by class: the check itself takes as long as a small pass."""
+    key = type(family), ability
+    if key not in _known:
+        _known[key] = isinstance(family, ability)  # type: ignore[arg-type]
+    return _known[key]
 
 
 class Rows(NamedTuple):
@@ -22,9 +33,13 @@ class Enclosed(Protocol):
 
 
 @runtime_checkable
-class Supported(Protocol):
-    def _support(self, x: Array, weights: Array, normal: Array, tilt: Tilt, blur: Array) -> Array:
-        """A bound on <n, z - x> for all z within the blur of the family, and all n within the tilt of the normal."""
+class Steadiable(Protocol):
+    def _steadied(self, x: Array) -> Any:
+        """The family with its scale fixed as at x, where that would otherwise change from pass to pass."""
+
+
+def steadied(family: Any, x: Array) -> Any:
+    return family._steadied(x) if has(family, Steadiable) else family
 
 
 @runtime_checkable

@@ -8,9 +8,10 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_data, as_radius, check_fits
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import norm, safe_norm
-from feasibly.sets.base import Family, Share, require_room
+from feasibly.sets.base import Family, require_room
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import size_share, worst_breach
 
 

@@ -14,8 +14,11 @@ from feasibly.core.nodes import attach
 from feasibly.core.vectors import norm
 from feasibly.operators.dense import dense_row_squares, move_rows, require_finite_rows
 from feasibly.sets.ball import ball_breach, nearest_in_ball
-from feasibly.sets.base import Family, Share, require_room, sweep_members
-from feasibly.sets.cuts import Cut, Tilt, round_support, sum_error
+from feasibly.sets.base import Family, require_room
+from feasibly.sets.cuts import Cut, Tilt, no_tilt, round_support, sum_error
+from feasibly.sets.share import Share
+from feasibly.sets.stretching import stretched_share
+from feasibly.sets.sweeps import sweep_members
 
 
 @tuned
@@ -115,9 +118,9 @@ class Balls(Family):
         return pulls / xp.sum(pulls)
 
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
-        return (
-            super()._cut(x, weights, stretch, blur)._replace(multipliers=self._multipliers(self._lengths(x), weights))
-        )
+        normal, tilt = -stretched_share(self, x, weights, stretch).d, no_tilt(self._backend, x)
+        limit = self._support(x, weights, normal, tilt, blur)
+        return Cut(normal, limit, tilt, self._multipliers(self._lengths(x), weights))
 
     def _support(self, x: Array, weights: Array, normal: Array, tilt: Tilt, blur: Array) -> Array:
         """That of the one ball in which the weighted mean of |z - center|^2 - radius^2 is at most 0."""

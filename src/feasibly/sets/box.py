@@ -8,8 +8,9 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_bounds, check_fits
 from feasibly.core.vectors import dot
 from feasibly.operators.slabs import onto_interval
-from feasibly.sets.base import Family, Share, require_real
+from feasibly.sets.base import Family, require_real
 from feasibly.sets.separable import Separable
+from feasibly.sets.share import Share
 
 
 @tuned

@@ -5,7 +5,8 @@ from typing import Any
 
 from feasibly.backends.arrays import Array
 from feasibly.core.vectors import dot, safe_norm
-from feasibly.sets.base import Family, Share
+from feasibly.sets.base import Family
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import value_share, worst_breach
 
 

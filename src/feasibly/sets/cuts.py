@@ -1,11 +1,13 @@
 """Half-spaces that hold a set for certain, rounding and all. Proofs of emptiness are sums of them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.core.vectors import dot, norm
+from feasibly.core.vectors import dot, norm, safe_norm
 from feasibly.operators.base import Operator
+from feasibly.sets.abilities import has
+from feasibly.sets.stretching import stretched_share
 
 
 class Tilt(NamedTuple):
@@ -22,6 +24,32 @@ class Cut(NamedTuple):
     limit: Array
     tilt: Tilt
     multipliers: Array | None = None  # of the members, rows or entries that it is a sum of
+
+
+@runtime_checkable
+class Supported(Protocol):
+    def _support(self, x: Array, weights: Array, normal: Array, tilt: Tilt, blur: Array) -> Array:
+        """A bound on <n, z - x> for all z within the blur of the family, and all n within the tilt of the normal."""
+
+
+@runtime_checkable
+class OwnCut(Protocol):
+    def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut: ...
+
+
+def cut_of(family: Any, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
+    """The cut of a family's share, loosened so that it holds all points within the blur of the family."""
+    if has(family, OwnCut):
+        return family._cut(x, weights, stretch, blur)
+    backend, share = family._backend, stretched_share(family, x, weights, stretch)
+    tilt = no_tilt(backend, x)
+    if has(family, Supported):
+        return Cut(-share.d, family._support(x, weights, -share.d, tilt, blur), tilt)
+    # All that is known is a projection, which is taken to be as exact as rounding allows.
+    size = norm(backend, x) + family._magnitude() + share.distance
+    error, length = 8 * backend.eps(x.dtype) * size * max(x.shape, default=1) ** 0.5, norm(backend, share.d)
+    limit = length * (2 * error + safe_norm(backend, blur)) - share.s
+    return Cut(-share.d, limit, tilt._replace(overall=backend.ratio(length, share.distance) * error))
 
 
 def no_tilt(backend: Backend, x: Array) -> Tilt:

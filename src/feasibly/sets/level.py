@@ -7,8 +7,10 @@ from feasibly.backends.arrays import Array, is_array
 from feasibly.backends.selector import move
 from feasibly.core.checks import as_number
 from feasibly.core.vectors import dot
-from feasibly.sets.base import Family, Share
+from feasibly.sets.base import Family
 from feasibly.sets.cuts import Cut, Tilt, sum_error
+from feasibly.sets.share import Share
+from feasibly.sets.stretching import stretched_share
 from feasibly.sets.tolerance import size_share, value_share, worst_breach
 
 
@@ -80,7 +82,7 @@ class LevelSet(Family):
 
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
         backend, (over, gradient) = self._backend, self._violation(x)
-        factor = backend.ratio(self._stretched_share(x, weights, stretch).s, over)
+        factor = backend.ratio(stretched_share(self, x, weights, stretch).s, over)
         normal, error = backend.times(factor, gradient), sum_error(backend, x.dtype, 64)
         limit = factor * (self._allowance(x, gradient, blur) - (1 - error) * over)
         return Cut(normal, limit, Tilt(error * backend.xp.abs(normal), backend.zeros(())))

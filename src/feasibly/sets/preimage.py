@@ -1,6 +1,6 @@
 """{x: A x in Q}. With r = P_Q(A x) - A x, every member z has <A* r, z - x> >= |r|^2."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from feasibly.core.vectors import norm
 from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.multiply import in_units
-from feasibly.sets.abilities import Enclosed, Rows
-from feasibly.sets.base import Family, Share
-from feasibly.sets.cuts import Cut, pulled_back
+from feasibly.sets.abilities import Enclosed, Rows, has, steadied
+from feasibly.sets.base import Family
+from feasibly.sets.cuts import Cut, cut_of, pulled_back
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import image_blur
 
 
@@ -24,6 +25,19 @@ def cut_share(backend: Backend, d: Array, s: Array, weight: Array, excess: Array
     xp = backend.xp
     distance = xp.maximum(backend.ratio(s, norm(backend, d)), xp.sqrt(s / backend.widen(weight)))
     return Share(d, s, distance, excess)
+
+
+@runtime_checkable
+class Sized(Protocol):
+    def _excess(self, x: Array, share: Share) -> Array:
+        """How far outside x is, as a share of the set's size; 0 if that is 0."""
+
+
+def _excess(target: Family, image: Array, share: Share) -> Array:
+    if has(target, Sized):
+        return target._excess(image, share)
+    backend = target._backend
+    return backend.ratio(share.distance, norm(backend, image)) if share.excess is None else share.excess
 
 
 class Preimage(Family):
@@ -46,6 +60,7 @@ class Preimage(Family):
     """
 
     _exact = False
+    target: Any
     _scale: Array  # 1 / |A|^2, which brings s to x's units
     _is_complex: bool
 
@@ -79,7 +94,7 @@ class Preimage(Family):
     def _share(self, x: Array, weights: Array) -> Share:
         backend, xp, image = self._backend, self._backend.xp, self._image(x)
         inner = self.target._share(image, backend.times(self._scale / self.target._size, weights))
-        excess = self.target._excess(image, inner)
+        excess = _excess(self.target, image, inner)
         del image
         d = xp.reshape(backend.cast(self.A._adjoint(inner.d), x.dtype), x.shape)
         return cut_share(backend, d, inner.s, weights, excess)
@@ -88,10 +103,10 @@ class Preimage(Family):
         image = self._image(x)
         return self.target._breach(image, image_blur(self.A, image, blur))
 
-    def _stretch(self, units: Array) -> Array:
+    def _stretch(self, units: Array) -> Array | None:
         backend = self._backend
         if not self.A._has_units:
-            return super()._stretch(units)
+            return None
         gain = Operator._norm_squared(in_units(self.A, units), units.dtype)
         return backend.cast(1 / backend.xp.sqrt(backend.xp.where(gain > 0, gain * self._scale, 1.0)), units.dtype)
 
@@ -102,23 +117,23 @@ class Preimage(Family):
     def _rows(self) -> Rows | None:
         if self.target._opaque or not isinstance(self.target, Enclosed):
             return None
-        target: Any = self.target._bind(NUMPY, self.A.output_shape, np.float64)
-        return Rows(self.A, *target._enclosure())
+        target: Any = self.target
+        return Rows(self.A, *target._bind(NUMPY, self.A.output_shape, np.float64)._enclosure())
 
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
         backend, image = self._backend, self._image(x)
         weights = backend.times(self._scale / self.target._size, weights)
-        inner, gain = self.target._cut(image, weights, stretch, image_blur(self.A, image, blur)), self._scale**-0.5
+        inner, gain = cut_of(self.target, image, weights, stretch, image_blur(self.A, image, blur)), self._scale**-0.5
         return pulled_back(self.A, x, inner, gain * norm(backend, inner.normal), gain)
 
     def _magnitude(self) -> Array:
         return self.target._magnitude() * self._backend.xp.sqrt(self._scale)
 
     def _steadied(self, x: Array) -> Family:
-        return self if self.target._exact else self._replace(target=self.target._steadied(self._image(x)))
+        return self if self.target._exact else self._replace(target=steadied(self.target, self._image(x)))
 
     def _can_shift(self) -> bool:
-        return self.target._can_shift()
+        return hasattr(self.target, "_can_shift") and self.target._can_shift()
 
     def _shifted(self, shift: Array) -> Family:
         return self._replace(target=self.target._shifted(self._backend.times(self._scale**-0.5, shift)))

@@ -11,8 +11,10 @@ from feasibly.backends.selector import move
 from feasibly.core.checks import as_data, require
 from feasibly.core.nodes import Node
 from feasibly.core.vectors import add_up, dot
-from feasibly.sets.abilities import Refinable
-from feasibly.sets.base import Family, Share
+from feasibly.sets.abilities import Refinable, has, steadied
+from feasibly.sets.base import Family
+from feasibly.sets.share import Share
+from feasibly.sets.stretching import stretched_share
 from feasibly.sets.tolerance import blur_of
 
 
@@ -127,7 +129,7 @@ class Problem(Node):
             changes.update(units=lens.units, radius=self.radius / least, magnitude=self.magnitude / most)
         if lens.refinements is not None:
             pairs = zip(self.families, lens.refinements, strict=True)
-            changes.update(families=tuple(f._refined(r) if isinstance(f, Refinable) else f for f, r in pairs))
+            changes.update(families=tuple(f._refined(r) if has(f, Refinable) else f for f, r in pairs))
         return self._replace(stretches=lens.stretches, **changes)
 
     def outside(self, x: Array) -> Array:
@@ -140,15 +142,15 @@ class Problem(Node):
     def smoothed(self, x: Array) -> "Problem":
         """The problem in a form whose s is convex and has the gradient -2 d."""
 
-        def steadied() -> tuple[Family, ...]:
-            return tuple(family._steadied(x) for family in self.families)
+        def steady() -> tuple[Family, ...]:
+            return tuple(steadied(family, x) for family in self.families)
 
-        return self._replace(smooth=True, families=self.attempt(steadied, self.families))
+        return self._replace(smooth=True, families=self.attempt(steady, self.families))
 
     def _shares(self, x: Array) -> list[Share]:
         if self.stretches is not None:
             return [
-                f._stretched_share(x, *both)
+                stretched_share(f, x, *both)
                 for f, *both in zip(self.families, self.weights, self.stretches, strict=True)
             ]
         return [self._share(family, x, weights) for family, weights in zip(self.families, self.weights, strict=True)]

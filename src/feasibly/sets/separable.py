@@ -2,9 +2,9 @@
 
 from feasibly.backends.arrays import Array
 from feasibly.core.vectors import dot, norm
-from feasibly.sets.base import Share
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Cut, Tilt, no_tilt, sum_error
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import worst_breach
 
 

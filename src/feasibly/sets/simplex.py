@@ -6,10 +6,11 @@ from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_radius
 from feasibly.core.vectors import dot, norm
-from feasibly.sets.base import Family, Share, require_real
+from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support
 from feasibly.sets.l1 import above, shrinkage
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import size_share, worst_breach
 
 

@@ -13,8 +13,10 @@ from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps
 from feasibly.sets.abilities import Rows
-from feasibly.sets.base import Family, Share, sweep_members
+from feasibly.sets.base import Family
 from feasibly.sets.cuts import Cut, rows_cut
+from feasibly.sets.share import Share
+from feasibly.sets.sweeps import sweep_members
 from feasibly.sets.tolerance import image_blur, without_residue, worst_breach
 
 
@@ -121,11 +123,11 @@ class Slabs(Family):
             return self
         return self._replace(_bounds=Bounds(lower - refinement, upper + refinement, inverse))
 
-    def _stretch(self, units: Array) -> Array:
+    def _stretch(self, units: Array) -> Array | None:
         backend, xp = self._backend, self._backend.xp
         squares = self.A._profile(2, backend.wide)
         if squares is None:
-            return super()._stretch(units)
+            return None
         own, scaled = (xp.abs(squares._flat_forward(backend.widen(c) ** 2)) for c in (xp.ones_like(units), units))
         return backend.cast(xp.where(scaled > 0, xp.sqrt(own) / xp.sqrt(scaled), 1.0), units.dtype)
 
@@ -166,11 +168,11 @@ class Slabs(Family):
 
         return self._replace(A=operator, lower=take(self.lower), upper=take(self.upper), _size=rows.size), rows
 
-    def _scalings(self, x: Array, weights: Array, power: int) -> tuple[Array, Array]:
+    def _scalings(self, x: Array, weights: Array, power: int) -> tuple[Array, Array] | None:
         backend, real = self._backend, weights.dtype
         entries = self.A._entrywise(power, real)
         if entries is None:
-            return super()._scalings(x, weights, power)
+            return None
         weights = weights + backend.zeros((self._size,), real)
         columns = backend.xp.reshape(entries._flat_adjoint(weights), x.shape)
         if power:  # SART divides a residual by the sum of its row, not by the squared norm

@@ -7,10 +7,11 @@ from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_axes, as_radius
 from feasibly.core.nodes import attach
 from feasibly.operators.gradient import Gradient, differences, differences_adjoint
-from feasibly.sets.base import Family, Share
-from feasibly.sets.cuts import Cut
+from feasibly.sets.base import Family
+from feasibly.sets.cuts import Cut, cut_of
 from feasibly.sets.l1 import L21Ball, shrinkage
 from feasibly.sets.preimage import Preimage, cut_share
+from feasibly.sets.share import Share
 from feasibly.sets.tolerance import size_share, worst_breach
 
 
@@ -80,7 +81,7 @@ class TotalVariationBall(Family):
             backend, d, backend.widen(scaled) * squares, weights, backend.ratio(variation - radius, radius)
         )
 
-    def _unfused(self) -> Family:
+    def _unfused(self) -> Any:
         ball = L21Ball(1.0, axis=_joined(len(self._shape), self.axes))._replace(radius=self.radius)
         return Preimage(Gradient(self._shape, axes=self.axes), ball)._bind(
             self._backend, self._shape, self.radius.dtype
@@ -94,7 +95,7 @@ class TotalVariationBall(Family):
         return backend.when(~(rough < 1) | (self.radius == 0), lambda _: self._unfused()._breach(x, blur), rough)
 
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
-        return self._unfused()._cut(x, weights, stretch, blur)
+        return cut_of(self._unfused(), x, weights, stretch, blur)
 
     def _can_shift(self) -> bool:
         return True

@@ -2,22 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from feasibly.core.checks import as_between, as_count
+from feasibly.engine.driver import Callback
 from feasibly.imaging.job import Job, measurements, neutral
 from feasibly.imaging.noise import row_noise
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tighten import Model, sketch, tighten
+from feasibly.imaging.tighten import ForwardModel, coarse_image, tighten
 from feasibly.imaging.tomography.axis import fill_gaps, find_axis, is_truncated
 from feasibly.imaging.window import Window
 from feasibly.operators import Mask, XRay
 from feasibly.operators.base import Operator
 from feasibly.sets import Box
+from feasibly.sets.base import Family
 
 
 def ct(
@@ -29,7 +32,11 @@ def ct(
     size: int | None = None,
     fan: tuple[float, float] | None = None,
     limits: tuple[float, float] = (0, math.inf),
-    **options: Any,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Recovery:
     """Reconstruct a slice, or a stack of them, in attenuation per pixel length.
 
@@ -52,7 +59,7 @@ def ct(
         For a fan beam, the distances from the source to the axis and to the detector, in bin widths.
     limits : (float, float)
         The range of the result.
-    **options
+    sets, backend, callback, progress, checkpoint
         As for `deblur`. The `checkpoint` of a stack is a folder.
 
     Examples
@@ -78,16 +85,16 @@ def ct(
         job.look_through(Window(((margin, margin),) * 2 if margin else ()))
         whole = _Slice(y, turns, side + 2 * margin, center, fan, limits)
         model = whole.model()
-        start = functools.partial(whole.sketched, job) if whole.can_halve() else whole.blank()
+        start = functools.partial(whole.coarse_start, job) if whole.can_halve() else whole.blank()
         return tighten(job, model, start, noise)._replace(center=center, ignored=int(np.isnan(y).sum()))
 
     if fan is not None:
         fan = as_between("fan[0]", fan[0], 0, math.inf), as_between("fan[1]", fan[1], fan[0] * (1 - 1e-9), math.inf)
     if data.ndim == 2:
-        return reconstruct(Job(sinogram, **options), data)
-    folder, slices = options.pop("checkpoint", None), list[Recovery]()
+        return reconstruct(Job(sinogram, sets, backend, callback, progress, checkpoint), data)
+    slices: list[Recovery] = []
     for row in range(data.shape[1]):
-        job = Job(sinogram, **options, checkpoint=slice_checkpoint(folder, row))
+        job = Job(sinogram, sets, backend, callback, progress, slice_checkpoint(checkpoint, row))
         job.stopped = bool(slices) and slices[-1].status == "stopped"  # the slices not reached stay at 0
         slices.append(reconstruct(job, data[:, row]))
     return Recovery._stack(slices)
@@ -101,13 +108,13 @@ class _Slice(NamedTuple):
     fan: tuple[float, float] | None
     limits: tuple[float, float]
 
-    def model(self) -> Model:
+    def model(self) -> ForwardModel:
         measured = ~np.isnan(self.y)
         A: Operator = scanner(self.side, self.angles, self.y.shape[1], self.center, self.fan)
         if not measured.all():
             A = Mask(neutral(measured)) @ A
         samples, box = max(1, int(measured.sum())), Box(*self.limits)
-        return Model(A, np.nan_to_num(self.y), samples, row_noise(self.y), (0, 1), box, strength=2.5, knee=1.0)
+        return ForwardModel(A, np.nan_to_num(self.y), samples, row_noise(self.y), (0, 1), box, strength=2.5, knee=1.0)
 
     def blank(self) -> np.ndarray:
         return np.zeros((self.side, self.side), self.y.dtype)
@@ -115,7 +122,7 @@ class _Slice(NamedTuple):
     def can_halve(self) -> bool:
         return min(self.side, self.y.shape[1]) >= 256
 
-    def sketched(self, job: Job) -> np.ndarray:
+    def coarse_start(self, job: Job) -> np.ndarray:
         """A start from the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
         pairs = self.y[:, : self.y.shape[1] // 2 * 2].reshape(len(self.y), -1, 2).mean(axis=2)
         fan = None if self.fan is None else (self.fan[0] / 2, self.fan[1] / 2)
@@ -123,8 +130,12 @@ class _Slice(NamedTuple):
         half = _Slice(pairs, self.angles, self.side // 2, (self.center - 0.5) / 2, fan, limits)
         deeper = half.can_halve()
         image = (
-            sketch(
-                job, half.model(), half.sketched(job) if deeper else half.blank(), 2 if deeper else 5, drafted=deeper
+            coarse_image(
+                job,
+                half.model(),
+                half.coarse_start(job) if deeper else half.blank(),
+                2 if deeper else 5,
+                warmed_up=deeper,
             )
             / 2
         )
