@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape, map_arrays
+from feasibly.backends.arrays import Array, Shape
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
 
@@ -20,7 +20,7 @@ class BackendError(RuntimeError):
 class Backend:
     """An array library on one device."""
 
-    #: Iterations between two looks by the host. Above 1, reading a value means waiting for a device.
+    #: Iterations between two callbacks.
     stride = 1
     #: Whether loops are compiled and element-wise temporaries fused away.
     compiles = False
@@ -67,6 +67,15 @@ class Backend:
 
     def to_numpy(self, array: Array) -> np.ndarray:
         return np.from_dlpack(array, device="cpu")
+
+    def read(self, result: Any) -> Any:
+        """A sum or a small array where `small` keeps its own. On a GPU this waits for all work queued so far."""
+        return result
+
+    @property
+    def small(self) -> "Backend":
+        """The backend of single numbers, and of arrays whose size does not grow with x."""
+        return self
 
     def is_traced(self, array: Array) -> bool:
         """Whether the array stands for values that are not known yet."""
@@ -212,9 +221,7 @@ class Backend:
 
     def choose(self, condition: Array, if_true: Any, if_false: Any) -> Any:
         """Pick one of two trees of arrays."""
-        if self.stride == 1:
-            return if_true if condition else if_false
-        return map_arrays(lambda a, b: self.xp.where(condition, a, b), if_true, if_false)
+        return if_true if condition else if_false
 
     def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
         indices = self.arange(count)
@@ -223,22 +230,23 @@ class Backend:
         return state
 
     def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
-        """Apply `body` while `busy`, at most `most` times.
-
-        A device is not asked, so `body` must do no harm once `busy` is false.
-        """
+        """Apply `body` while `busy`, at most `most` times."""
         for _ in range(most):
-            if self.stride == 1 and not busy(state):
+            if not busy(state):
                 break
             state = body(state)
         return state
 
+    def repeat_blindly(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
+        """As `repeat`, but where asking is slow it need not ask. So `body` must do no harm once `busy` is false."""
+        return self.repeat(busy, body, state, most)
+
     def when(self, condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
-        """The state, changed if the condition holds. Unlike `choose` it asks the device, and skips the work."""
+        """The state, changed if the condition holds. Unlike `choose` it skips the work that is not needed."""
         return change(state) if condition else state
 
     def whilst(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any) -> Any:
-        """Apply `body` while `busy`. Unlike `repeat` it asks the device each time."""
+        """Apply `body` while `busy`. Unlike `repeat` it is compiled only inside a function that is."""
         while busy(state):
             state = body(state)
         return state

@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from feasibly.backends.arrays import CONTAINERS, Array, Shape
+from feasibly.backends.arrays import CONTAINERS, Array, Shape, map_arrays
 from feasibly.backends.base import Backend, Formula
 
 _MOST_TAPS = 81
@@ -47,24 +47,34 @@ batching.defvectorized(_one_way)
 ad.deflinear2(_one_way, _refuse)
 
 
-def _shrinkage(values: Array, total: Array) -> Array:
-    """Michelot's iteration: a few sums, where XLA's sort is slow."""
+def _newton_level(level: Array, values: Array, total: Array) -> Array:
+    above = values > level
+    count = jnp.sum(above, dtype=values.dtype)
+    return level + (jnp.sum(jnp.where(above, values - level, 0)) - total) / jnp.maximum(count, 1)
 
-    def improved(level: Array, values: Array, total: Array) -> Array:
-        above = values > level
-        count = jnp.sum(above, dtype=values.dtype)
-        return level + (jnp.sum(jnp.where(above, values - level, 0)) - total) / jnp.maximum(count, 1)
 
-    given = values, total.astype(values.dtype)
-    values, total = jax.lax.stop_gradient(given)
+def _iterated_level(values: Array, total: Array) -> Array:
+    """Michelot's iteration: a few sums, where XLA's sort for the CPU is slow."""
     start = jnp.maximum(jnp.mean(values) - total / values.size, jnp.max(values) - total)
-    level = jax.lax.while_loop(
+    return jax.lax.while_loop(
         lambda levels: levels[1] > levels[0],
-        lambda levels: (levels[1], improved(levels[1], values, total)),
-        (start, improved(start, values, total)),
+        lambda levels: (levels[1], _newton_level(levels[1], values, total)),
+        (start, _newton_level(start, values, total)),
     )[0]
-    # The loop has no gradient, but one more step from its end has the right one.
-    return _with_derivative_of(level, improved(level, *given))
+
+
+def _sorted_level(values: Array, total: Array) -> Array:
+    """With no loop to make a GPU wait. One of Michelot's steps removes the running sum's rounding."""
+    descending = jnp.sort(values, axis=None, descending=True)
+    level = jnp.max((jnp.cumsum(descending) - total) / jnp.arange(1, values.size + 1, dtype=values.dtype))
+    return _newton_level(level, values, total)
+
+
+def _shrinkage(values: Array, total: Array) -> Array:
+    given = values, total.astype(values.dtype)
+    level = jax.lax.platform_dependent(*jax.lax.stop_gradient(given), cpu=_iterated_level, default=_sorted_level)
+    # The search has no gradient, but one more step from its end has the right one.
+    return _with_derivative_of(level, _newton_level(level, *given))
 
 
 def _with_derivative_of(value: Array, twin: Array) -> Array:
@@ -170,6 +180,9 @@ class JaxBackend(Backend):
     def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
         return jnp.zeros(size, values.dtype).at[indices].add(values, mode="promise_in_bounds")
 
+    def choose(self, condition: Array, if_true: Any, if_false: Any) -> Any:
+        return map_arrays(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
     def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
         if count == 0:
             return state
@@ -181,6 +194,14 @@ class JaxBackend(Backend):
             lambda pair: (pair[0] + 1, body(pair[1])),
             (0, state),
         )[1]
+
+    def repeat_blindly(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
+        # On a GPU, XLA goes back to the host on every trip of a loop whose length it does not know.
+        return jax.lax.platform_dependent(
+            state,
+            cpu=lambda start: self.repeat(busy, body, start, most),
+            default=lambda start: jax.lax.fori_loop(0, most, lambda _, now: body(now), start),
+        )
 
     def when(self, condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
         if self.is_traced(condition):

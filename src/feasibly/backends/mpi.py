@@ -1,17 +1,23 @@
 """Working as one of several MPI ranks, so that a failure on one ends all and none is left waiting."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from feasibly.backends import launcher
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, BackendError
 
 Value = TypeVar("Value")
 
 _FAILED, _STOPPING = 2.0, 1.0
+_MOST_BYTES = 2**30  # in one message
+
+
+def _pieces(array: np.ndarray) -> list[np.ndarray]:
+    raw = array.reshape(-1).view(np.uint8)
+    return [raw[start : start + _MOST_BYTES] for start in range(0, raw.size, _MOST_BYTES)]
 
 
 class Team:
@@ -54,10 +60,23 @@ class Team:
                 raise self._error
         return [value for value, _ in reports]
 
-    def collect(self, value: Any) -> list[Any]:
-        """Every rank's value on rank 0, and none on the others; or a failure raised on all."""
-        self.share()
-        return self.comm.gather(value) or []
+    def collect(self, work: tuple[np.ndarray, Any] | None) -> list[tuple[np.ndarray, Any]]:
+        """On rank 0, each rank's array and notes, of those that have any. A failure is raised on all.
+
+        Arrays travel as raw pieces, one rank at a time: before MPI 4, a message or a gather holds only 2 GiB.
+        """
+        heads = self.share(work and (work[0].shape, work[0].dtype.str, work[1]))
+        if self.rank > 0:
+            for piece in _pieces(np.ascontiguousarray(work[0])) if work else ():
+                self.comm.Send(piece, 0)
+            return []
+        gathered = [work] if work else []
+        for rank, head in enumerate(heads):
+            if rank and head:
+                gathered.append((np.empty(*head[:2]), head[2]))
+                for piece in _pieces(gathered[-1][0]):
+                    self.comm.Recv(piece, rank)
+        return gathered
 
     def merge(self, backend: Backend, figures: Sequence[Array], rules: Sequence[str]) -> list[Array]:
         """Reduce a few numbers, each by "sum", "max", "min" or "same", in one small collective."""
@@ -94,11 +113,17 @@ class Team:
 
 def launched_team() -> Team | None:
     """The world's ranks, if a launcher started several."""
-    sizes = (os.environ.get(name, "1") for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
-    if all(size == "1" for size in sizes):
+    if launcher.ranks() == 1:
         return None
     try:
         from mpi4py import MPI
     except ImportError as error:
-        raise BackendError("running under mpiexec needs mpi4py: install feasibly with its [mpi] extra") from error
+        raise BackendError(
+            "running under mpiexec or srun needs mpi4py: install feasibly with its [mpi] extra"
+        ) from error
+    if MPI.COMM_WORLD.Get_size() != launcher.ranks():
+        raise BackendError(
+            f"{launcher.ranks()} processes were launched, but MPI joins {MPI.COMM_WORLD.Get_size()}, so they would "
+            "overwrite each other's work: use the launcher of the MPI that mpi4py loads, or srun's matching --mpi="
+        )
     return Team(MPI.COMM_WORLD)

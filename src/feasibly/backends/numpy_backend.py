@@ -13,9 +13,10 @@ from feasibly.backends.cpu.threads import thread_count
 
 _KERNEL_MODULES = {
     "vectors": ("dot", "add_up", "combine", "project_rows", "record_pair"),
-    "nnls": ("solve_nnls",),
+    "nnls": ("cut_multipliers",),
+    "guarded_model": ("propose", "learn"),
     "dense": ("dense_slabs", "dense_sweep", "dense_row_squares"),
-    "pointwise": ("slab_update", "box_share", "ball_share"),
+    "pointwise": ("slab_update", "stretched_update", "box_share", "ball_share"),
     "balls": ("balls_share", "balls_sweep"),
     "xray": ("trace_rays", "smear_rays", "ray_sweep"),
     "variation": ("shrinkage", "slope_lengths", "variation_share"),

@@ -23,7 +23,6 @@ _NAMESPACE = SimpleNamespace(
 class TorchBackend(Backend):
     def __init__(self, device: Any) -> None:
         super().__init__("torch", _NAMESPACE, device)
-        self.stride = 1 if device.type == "cpu" else 10
 
     def owns(self, array: Array) -> bool:
         return isinstance(array, torch.Tensor)

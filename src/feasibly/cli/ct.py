@@ -1,6 +1,7 @@
 """feasibly ct."""
 
 import collections
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from feasibly.backends.mpi import Team, launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
+from feasibly.core.meter import Meter
 from feasibly.imaging.tomography.backprojection import back_project
 from feasibly.imaging.tomography.ct import scanner, slice_checkpoint, survey
 from feasibly.imaging.tomography.scan import chosen_rows
@@ -82,22 +84,21 @@ class _Volume:
             return
         for first in range(0, len(self.rows), team.size):
             own = self.rows[first : first + team.size][team.rank :]
-            yield from filter(
-                None, team.collect(team.attempt(functools.partial(self.reconstruct, own[0])) if own else None)
-            )
+            yield from team.collect(team.attempt(functools.partial(self.reconstruct, own[0])) if own else None)
 
     def write(self, team: Team | None) -> list[dict[str, Any]]:
-        from tqdm import tqdm
-
-        parts = []
+        parts: list[dict[str, Any]] = []
 
         def images() -> Iterator[np.ndarray]:
-            hidden = self.options.quiet or len(self.rows) == 1
-            for image, figures in tqdm(
-                self.slices(team), total=len(self.rows), unit=" slices", leave=False, disable=hidden
-            ):
-                parts.append(figures)
-                yield image
+            with contextlib.closing(Meter("reconstructing", "slices", len(self.rows))) as meter:
+                shown = not self.options.quiet and len(self.rows) > 1
+                if shown:
+                    meter.show(0)
+                for image, figures in self.slices(team):
+                    parts.append(figures)
+                    if shown:
+                        meter.show(len(parts))
+                    yield image
 
         if len(self.rows) > 1:
             files.write_stack(self.options.output, images(), (len(self.rows), self.side, self.side))

@@ -1,6 +1,11 @@
-"""Sweeps over arrays of x's size. Inner products are Re <a, b>, summed in the widest precision at hand."""
+"""Sweeps over arrays of x's size. Inner products are Re <a, b>, summed in the widest precision at hand.
 
-from feasibly.backends.arrays import Array
+A result that is "to be read" must go through `backend.read`, as a GPU may not have finished adding it up.
+"""
+
+from typing import Any
+
+from feasibly.backends.arrays import Array, Scalar, Small
 from feasibly.backends.base import Backend, tuned
 
 
@@ -21,36 +26,41 @@ def safe_norm(backend: Backend, a: Array) -> Array:
 
 
 @tuned
-def add_up(backend: Backend, parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
-    """The sum of the parts, its squared norm, and that of x. The first part may be overwritten."""
+def squared_norm(backend: Backend, a: Array) -> Any:
+    """|a|^2, to be read."""
+    return dot(backend, a, a)
+
+
+@tuned
+def add_up(backend: Backend, parts: tuple[Array, ...], x: Array) -> tuple[Array, Any, Any]:
+    """The sum of the parts; and to be read, its squared norm and that of x. The first part may be overwritten."""
     total = sum(parts[1:], parts[0])
     return total, dot(backend, total, total), dot(backend, x, x)
 
 
 @tuned
-def combine(backend: Backend, x: Array, factor: Array, d: Array, factors: Array, rows: Array) -> Array:
-    """x + (factor d + factors @ rows)."""
-    mixed = backend.cast(factors, rows.dtype) @ rows
-    return x + (backend.times(factor, d) + backend.xp.reshape(mixed, x.shape))
+def combine(backend: Backend, x: Array, d: Array, factors: Small, rows: Array) -> Array:
+    """x plus the factors times the rows and then d."""
+    mixed = backend.cast(factors[:-1], rows.dtype) @ rows
+    return x + (backend.times(factors[-1], d) + backend.xp.reshape(mixed, x.shape))
 
 
 @tuned
-def project_rows(backend: Backend, rows: Array, vectors: tuple[Array, ...]) -> Array:
-    """The inner product of each row with each vector, as (rows, vectors)."""
-    products = [backend.widen(rows @ backend.conj(backend.flat(vector))) for vector in vectors]
-    return backend.xp.stack(products, axis=1)
+def project_rows(backend: Backend, rows: Array, vector: Array) -> Any:
+    """The inner product of each row with the vector, to be read."""
+    return backend.widen(rows @ backend.conj(backend.flat(vector)))
 
 
 @tuned
 def record_pair(
-    backend: Backend, rows: Array, turn: Array, x: Array, trial: Array, d: Array, trial_d: Array
-) -> tuple[Array, Array]:
+    backend: Backend, rows: Array, turn: Scalar, x: Array, trial: Array, d: Array, trial_d: Array
+) -> tuple[Array, Any]:
     """Store t = trial - x in the first half of the rows and y = d - trial_d in the second.
 
     `turn` counts the pairs stored before; they fill rows of zeros in order, and then replace the oldest.
-    Returns the rows and their inner products with t, y, d and trial_d.
+    Returns the rows, and to be read, their inner products with t, y, d and trial_d as four columns.
     """
     slot = turn % (rows.shape[0] // 2)
     t, y = backend.flat(trial - x), backend.flat(d - trial_d)
     rows = backend.set_row(backend.set_row(rows, slot, t), slot + rows.shape[0] // 2, y)
-    return rows, project_rows(backend, rows, (t, y, d, trial_d))
+    return rows, backend.xp.stack([project_rows(backend, rows, vector) for vector in (t, y, d, trial_d)], axis=1)

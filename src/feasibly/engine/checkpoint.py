@@ -7,17 +7,36 @@ import numpy as np
 
 from feasibly.backends.arrays import map_arrays
 from feasibly.backends.mpi import Team
+from feasibly.backends.selector import backend_of, to_host
 from feasibly.core.nodes import walk
 from feasibly.engine import scaling
 from feasibly.engine.archive import Archive
 from feasibly.engine.review import Course
-from feasibly.engine.verdict import Run, judge
+from feasibly.engine.verdict import Run, status
 from feasibly.methods.base import Method
-from feasibly.result import BROKEN, RUNNING
+from feasibly.result import BROKEN
 from feasibly.sets.problem import Lens, Problem
 
 # Entries that a file may lack. They then have the values with which a run starts.
 _OPTIONAL = "run.agenda."
+# The format's names for fields that the code calls otherwise.
+_STORED_AS = {
+    ".inner.": ".model.",
+    ".vectors": ".pairs.rows",
+    ".model.curvature.step_products": ".pairs.cross",
+    ".model.curvature.gram": ".pairs.gram",
+    ".model.curvature.stored_at": ".pairs.born",
+    ".model.curvature.curved": ".pairs.usable",
+    ".model.curvature.scale": ".pairs.scale",
+    **{f".model.{name}": f".{name}" for name in ("normals", "gaps", "trust", "damping")},
+    ".period.": ".window.",
+}
+
+
+def _entry(path: str) -> str:
+    for name, stored in _STORED_AS.items():
+        path = path.replace(name, stored)
+    return path
 
 
 def _saved(run: Run) -> Any:
@@ -44,25 +63,24 @@ class Checkpoint:
 
     def save(self, course: Course, history: np.ndarray) -> None:
         run, lens = course.run, course.lens
-        # A device that ran past the end has moved the method's memory on from the point.
-        ran_ahead = self.backend.stride > 1 and not self.backend.compiles and int(run.code) != RUNNING
-        if self.writes and int(run.code) != BROKEN and not ran_ahead:
+        if self.writes and int(run.code) != BROKEN:
             # Stretches follow from the units, and each rank has its own. So do refinements from their point.
             entries = [*walk(_saved(run), "run"), ("units", lens.units), ("refined_at", course.refined_at)]
-            arrays = {path: self.backend.to_numpy(value) for path, value in entries if value is not None}
+            arrays = {_entry(path): to_host(value) for path, value in entries if value is not None}
             arrays["stretched"] = np.asarray(lens.stretches is not None)
             self.archive.save({**arrays, "history": history, "s": self.backend.to_numpy(run.state.at.s)})
 
     def _fill(self, tree: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         """The tree with the file's arrays in place of its own."""
         loaded = []
-        for path, value in walk(tree, name):
+        for path, value in ((_entry(path), value) for path, value in walk(tree, name)):
             if path not in arrays and path.startswith(_OPTIONAL):
                 loaded.append(value)
             elif path not in arrays or arrays[path].shape != tuple(value.shape):
                 raise self.archive.refuse("is damaged, or is not a checkpoint")
             else:
-                loaded.append(self.backend.asarray(arrays[path], value.dtype))
+                home = backend_of(value)
+                loaded.append(home.asarray(arrays[path], value.dtype)[()])
         return map_arrays(lambda _: loaded.pop(0), tree)
 
     def resume(
@@ -87,5 +105,5 @@ class Checkpoint:
         # The fingerprint cannot see inside the user's functions and operators, but a pass can.
         if not abs(float(state.at.s) - arrays["s"]) <= 1e-3 * arrays["s"] + float(seen.rounding(state.at)[0]):
             raise self.archive.refuse("belongs to another problem, start or method")
-        run = judge(seen, method, run._replace(state=state, limits=fresh.limits))
-        return Course(run, lens, None, refined_at), arrays["history"]
+        run = run._replace(state=state, limits=fresh.limits)
+        return Course(run._replace(code=status(seen, method, run)), lens, None, refined_at), arrays["history"]

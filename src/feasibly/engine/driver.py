@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import Array, map_arrays
+from feasibly.backends.base import Backend
 from feasibly.backends.selector import to_host
 from feasibly.certificate import Certificate
+from feasibly.core.meter import Meter
 from feasibly.core.vectors import norm
 from feasibly.engine.checkpoint import Checkpoint
-from feasibly.engine.loop import advance, figures
+from feasibly.engine.loop import advance, figures, iterate
 from feasibly.engine.proof import sum_of_cuts
 from feasibly.engine.prover import HostProver, Prover
 from feasibly.engine.review import Course, Reviewer
 from feasibly.engine.scaling import plain_lens
 from feasibly.engine.verdict import Run, needs_review
 from feasibly.methods.base import Method
-from feasibly.result import FEASIBLE, INFEASIBLE, RUNNING, STOPPED, History, Progress, Result
+from feasibly.result import BROKEN, FEASIBLE, INFEASIBLE, RUNNING, STOPPED, History, Progress, Result
 from feasibly.sets.problem import Lens, Problem
 from feasibly.sets.tolerance import size_share
 
@@ -49,6 +51,10 @@ def _ending(problem: Problem, course: Course) -> Run:
     return run._replace(state=run.state._replace(x=x, at=at, memory=()))
 
 
+def _stacked(backend: Backend, numbers: tuple[Array, ...]) -> Array:
+    return backend.xp.stack([*numbers, backend.zeros(())])[:-1]  # a rank may have no family
+
+
 def _result(problem: Problem, run: Run, proof: Any, log: Array, convert: Callable[[Array], Array]) -> Result:
     backend, xp, at, tol = problem.backend, problem.backend.xp, run.state.at, run.limits.tol
     if tol is None:
@@ -59,8 +65,8 @@ def _result(problem: Problem, run: Run, proof: Any, log: Array, convert: Callabl
         "passes": run.state.passes,
         "distance": at.distance,
         "tol": tol,
-        "distances": at.distances,
-        "excesses": xp.maximum(at.excesses, 0.0),
+        "distances": _stacked(backend, at.distances),
+        "excesses": xp.maximum(_stacked(backend, at.excesses), 0.0),
     }
     kinds = tuple((type(family).__name__, family._members) for family in problem.families)
     certificate = proof and Certificate(map_arrays(convert, proof), kinds)
@@ -80,7 +86,7 @@ def _to_the_end(problem: Problem, method: Method, run: Run, log: Array) -> tuple
         run, log, row = advance(problem.through(course.lens), method, course.run, log, row, course.run.limits.max_iter)
         return review(course._replace(run=run)), log, row
 
-    log, one = backend.set_row(log, 0, figures(problem, run)), backend.full((), 1, backend.index)
+    log, one = backend.set_row(log, 0, xp.stack(figures(problem, run))), backend.full((), 1, backend.index)
     # The first stretch is always made, since even a run that is over at its start must be reviewed.
     course, log, row, _ = backend.whilst(
         lambda carry: carry[3] | (carry[0].run.code == RUNNING),
@@ -88,7 +94,7 @@ def _to_the_end(problem: Problem, method: Method, run: Run, log: Array) -> tuple
         (Course(run, lens, blank), log, one, one > 0),
     )
     run = _ending(problem, course)
-    return run, course.proof, backend.set_row(log, xp.minimum(row, log.shape[0]) - 1, figures(problem, run))
+    return run, course.proof, backend.set_row(log, xp.minimum(row, log.shape[0]) - 1, xp.stack(figures(problem, run)))
 
 
 def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int | None) -> Result:
@@ -98,14 +104,6 @@ def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int | Non
     ending = backend.jit(_to_the_end)(problem, method, run, log)
     run, proof, log = map_arrays(lambda array: backend.without_gradient(array, _NO_GRADIENT), ending)
     return _result(problem, run, proof, log, lambda value: value)
-
-
-def _new_rows(log: np.ndarray, last: float) -> list[np.ndarray]:
-    """The rows of steps that were taken. Those past the end are NaN, or repeat the last iteration."""
-    taken = 0
-    while taken < len(log) and log[taken, 0] > last:
-        last, taken = log[taken, 0], taken + 1
-    return [log[:taken].copy()] if taken else []
 
 
 @contextlib.contextmanager
@@ -141,11 +139,10 @@ class Driver:
     ) -> None:
         self.problem, self.method, self.callback, self.checkpoint = problem, method, callback, checkpoint
         self.team, self.prover, self.review = problem.team, prover, Reviewer(problem, method, prover)
-        self.bar: Any = None
-        if progress and (self.team is None or self.team.rank == 0):
-            from tqdm import tqdm
-
-            self.bar = tqdm(desc="solving", unit=" iterations", leave=False)
+        shown = progress and (self.team is None or self.team.rank == 0)
+        self.meter = Meter("solving", "iterations") if shown else None
+        self.compiled = problem.backend.compiles and self.team is None
+        self.chunk = problem.backend.stride
         self.stop_wanted = False
 
     def _request_stop(self) -> bool:
@@ -155,11 +152,10 @@ class Driver:
             self.team.wants_to_stop = True
         return before and self.team is None  # no rank may leave alone
 
-    def _observe(self, course: Course, rows: list[np.ndarray]) -> None:
-        iteration, passes, distance, _ = rows[-1][-1]
-        if self.bar is not None:
-            self.bar.set_postfix_str(f"distance {distance:.3g}", refresh=False)
-            self.bar.update(int(iteration) - self.bar.n)
+    def _observe(self, course: Course, rows: list[Any]) -> None:
+        iteration, passes, distance, _ = rows[-1]
+        if self.meter is not None:
+            self.meter.show(int(iteration), f"distance {distance:.3g}")
         if self.callback is not None:
             x = self.problem.through(course.lens).outside(course.run.state.x)
             if isinstance(x, np.ndarray):
@@ -173,13 +169,7 @@ class Driver:
             if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and bool(answer)):
                 self._request_stop()
         if self.checkpoint is not None and self.checkpoint.is_due():
-            self.checkpoint.save(course, np.concatenate(rows))
-
-    def _guarded(self, work: Callable[[], None]) -> None:
-        if self.team is None:
-            work()
-        else:
-            self.team.attempt(work)
+            self.checkpoint.save(course, np.array(rows))
 
     def _resume(self, course: Course, history: np.ndarray) -> tuple[Course, np.ndarray]:
         """A checkpoint does not hold the proof, so it is found again."""
@@ -189,42 +179,52 @@ class Driver:
         if not course.run.watch.proved:
             return course, history
         found, proof = self.review.reprove(course)
-        run = course.run._replace(watch=course.run.watch._replace(proved=found))
+        run = course.run._replace(watch=course.run.watch._replace(proved=self.problem.backend.read(found)))
         return course._replace(run=run, proof=proof if found else None), history
 
+    def _steps(self, seen: Problem, run: Run) -> tuple[Run, list[Any]]:
+        """The run some steps on, and their rows of the history."""
+        backend = seen.backend
+        if not self.compiled:
+            run = iterate(seen, self.method, run)
+            return run, [] if run.code == BROKEN else [tuple(map(float, figures(seen, run)))]
+        began, log, first = time.perf_counter(), backend.zeros((_LONGEST_CHUNK, 4)), backend.zeros((), backend.index)
+        run, log, taken = backend.jit(advance)(seen, self.method, run, log, first, self.chunk)
+        rows = backend.to_numpy(log)[: int(taken) - (int(run.code) == BROKEN)].tolist()
+        if self.callback is None and time.perf_counter() - began < _CHUNK_SECONDS / 4:
+            self.chunk = min(4 * self.chunk, _LONGEST_CHUNK)
+        return run, rows
+
     def run(self, run: Run) -> Result:
-        problem, backend, team = self.problem, self.problem.backend, self.team
-        saved, history = self._resume(Course(run, Lens(), None), backend.to_numpy(figures(problem, run))[None, :])
-        course, rows, intact = saved, [history], True
-        compiled = backend.compiles and team is None
-        growing = compiled and self.callback is None
-        steps = backend.stride if team is None else 1
-        blank = backend.full((_LONGEST_CHUNK if compiled else steps, 4), math.nan)
-        zero, seen = backend.zeros((), backend.index), problem.through(course.lens)
+        problem, team = self.problem, self.team
+        saved, history = self._resume(Course(run, Lens(), None), np.array([tuple(map(float, figures(problem, run)))]))
+        course, rows, intact = saved, history.tolist(), True
+        seen, is_due = problem.through(course.lens), problem.compiled(needs_review)
+        observed = not (self.meter is None and self.callback is None and self.checkpoint is None)
         try:
             with _patient_interrupt(self._request_stop):
                 while True:
                     # What is saved is the course before its review, which resuming then repeats.
-                    if problem.compiled(needs_review)(seen, self.method, course.run):
+                    if is_due(seen, self.method, course.run):
                         course = self.review(course)
                         seen = problem.through(course.lens)
-                    if int(course.run.code) != RUNNING or (self.stop_wanted if team is None else team.stopping):
+                        if int(course.run.code) != RUNNING:
+                            break
+                    if self.stop_wanted if team is None else team.stopping:
                         break
-                    began = time.perf_counter()
-                    run, log, _ = problem.compiled(advance)(seen, self.method, course.run, blank, zero, steps)
-                    saved = course = course._replace(run=run)
-                    rows += _new_rows(backend.to_numpy(log)[:steps], rows[-1][-1, 0])
-                    if growing and time.perf_counter() - began < _CHUNK_SECONDS / 4:
-                        steps = min(4 * steps, _LONGEST_CHUNK)
-                    self._guarded(lambda: self._observe(saved, rows))  # noqa: B023
+                    run, more = self._steps(seen, course.run)
+                    saved = course = Course(run, *course[1:])
+                    rows += more
+                    if observed:
+                        problem.attempt(lambda: self._observe(saved, rows), None)  # noqa: B023
         except KeyboardInterrupt:
             intact = False  # the point is whole, but the method's memory may be half written
         finally:
-            if self.bar is not None:
-                self.bar.close()
-        history = np.concatenate(rows)
+            if self.meter is not None:
+                self.meter.close()
+        history = np.array(rows)
         if self.checkpoint is not None and intact:
-            self._guarded(lambda: self.checkpoint.save(saved, history))  # type: ignore[union-attr]
+            problem.attempt(lambda: self.checkpoint.save(saved, history), None)  # type: ignore[union-attr]
         if team is not None:
             team.share()
         return self._finish(course, history)
@@ -237,7 +237,7 @@ class Driver:
             found, better = self.review.reprove(course)
             proof = better if found else proof
         run = _ending(problem, course)
-        history[-1] = backend.to_numpy(figures(problem, run))
+        history[-1] = tuple(map(float, figures(problem, run)))
         if code == FEASIBLE and self.prover.drowned:
             warnings.warn(
                 f"x is so large that its rounding error exceeds the data of sets[{self.prover.drowned[0]}], so meeting "

@@ -1,18 +1,16 @@
 """The iteration, as pure functions that a backend may compile."""
 
 from feasibly.backends.arrays import Array
-from feasibly.engine.verdict import Run, judge, needs_review, set_limits, start_agenda, start_watch, watched
+from feasibly.engine.verdict import Run, needs_review, set_limits, start_agenda, start_watch, status, watched
 from feasibly.methods.base import Method, State
-from feasibly.result import BROKEN, RUNNING
+from feasibly.result import BROKEN
 from feasibly.sets.problem import Problem
 
 
-def figures(problem: Problem, run: Run) -> Array:
+def figures(problem: Problem, run: Run) -> tuple[Array, ...]:
     """A row of the history."""
-    backend, state = problem.backend, run.state
-    return backend.xp.stack(
-        [backend.widen(run.iterations), state.passes, state.at.distance, state.at.proximity / problem.total]
-    )
+    state = run.state
+    return problem.backend.widen(run.iterations), state.passes, state.at.distance, state.at.proximity / problem.total
 
 
 def start_state(problem: Problem, method: Method, x: Array, passes: Array) -> State:
@@ -26,23 +24,25 @@ def begin(problem: Problem, method: Method, x: Array, tol: Array | None, rtol: A
     state, zero = start_state(problem, method, x, backend.zeros(())), backend.zeros((), backend.index)
     limits = set_limits(problem, state.at, tol, rtol, max_iter)
     watch, agenda = start_watch(problem, state.at), start_agenda(problem, state.at)
-    return judge(problem, method, Run(state, watch, agenda, limits, zero, zero))
+    run = Run(state, watch, agenda, limits, zero, zero)
+    return run._replace(code=status(problem, method, run))
 
 
-def _iterate(problem: Problem, method: Method, run: Run) -> Run:
-    """One step. After the end it changes nothing but the method's memory, so a device may run ahead."""
-    backend, xp = problem.backend, problem.backend.xp
-    count = xp.minimum(run.limits.max_iter - run.iterations, method._batch(problem, run.iterations))
-    state = method._step(problem, run.state, count)
-    watch = watched(problem, method, run.watch, run.limits, state)
-    stepped = judge(problem, method, run._replace(state=state, watch=watch, iterations=run.iterations + count))
-    running, sound = run.code == RUNNING, xp.isfinite(state.at.s + state.at.dd + state.at.xx)
-    kept, watch, code, iterations = backend.choose(
-        running & sound,
-        (state._replace(memory=()), watch, stepped.code, stepped.iterations),
-        (run.state._replace(memory=()), run.watch, xp.where(running, BROKEN, run.code), run.iterations),
+def iterate(problem: Problem, method: Method, run: Run) -> Run:
+    """One step. If it gives NaN or infinity, the run ends where it was."""
+    backend, xp, (before, watch, agenda, limits, code, iterations) = problem.backend, problem.backend.small.xp, run
+    count = method._batch(problem, iterations)
+    count = count if method._stride == 1 else xp.minimum(limits.max_iter - iterations, count)
+    state = method._step(problem, before, count)
+    after = Run(state, watched(problem, method, watch, limits, state), agenda, limits, code, iterations + count)
+    sound = xp.isfinite(state.at.s + state.at.dd + state.at.xx)
+    # The memory is left out of the choice, which would otherwise copy the stored vectors.
+    x, at, watch, code, iterations = backend.choose(
+        sound,
+        (state.x, state.at, after.watch, status(problem, method, after), after.iterations),
+        (before.x, before.at, watch, 0 * code + BROKEN, iterations),
     )
-    return run._replace(state=kept._replace(memory=state.memory), watch=watch, code=code, iterations=iterations)
+    return Run(State(x, at, *state[2:]), watch, agenda, limits, code, iterations)
 
 
 def advance(
@@ -52,8 +52,8 @@ def advance(
     backend, xp = problem.backend, problem.backend.xp
 
     def step(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
-        run = _iterate(problem, method, carry[0])
-        log = backend.set_row(carry[1], xp.minimum(carry[2], carry[1].shape[0] - 1), figures(problem, run))
+        run = iterate(problem, method, carry[0])
+        log = backend.set_row(carry[1], xp.minimum(carry[2], carry[1].shape[0] - 1), xp.stack(figures(problem, run)))
         return run, log, carry[2] + 1
 
     return backend.repeat(lambda carry: ~needs_review(problem, method, carry[0]), step, (run, log, row), steps)

@@ -39,7 +39,7 @@ class Prover:
         """Look for a proof from x, in the user's units. `seen` has the weights with which the method got there."""
         return search(seen, x, blur_of(self.backend, x), 0 if self.descends else _ROUNDS)
 
-    def overrule(self, x: Array, distances: Array) -> Outcome | None:
+    def overrule(self, x: Array, reached: tuple[Array, ...]) -> Outcome | None:
         """A second opinion on a point that has passed its audit, or None if it needs none."""
         return None
 
@@ -95,10 +95,10 @@ class HostProver(Prover):
             return outcome
         return self._by_cuts(seen, x) if thorough else search(seen, x, blur_of(backend, x), 0)
 
-    def overrule(self, x: Array, distances: Array) -> Outcome | None:
+    def overrule(self, x: Array, reached: tuple[Array, ...]) -> Outcome | None:
         """Far from the origin, rounding excuses more than the sets' data. They are then tried from the origin."""
         backend, xp, problem = self.backend, self.backend.xp, self.problem
-        distances, origin = backend.to_numpy(distances), xp.zeros_like(x)
+        distances, origin = np.array([float(distance) for distance in reached]), xp.zeros_like(x)
         distance = float(problem.merge(backend.full((), distances.max(initial=0)), "max"))
         if distance == 0:
             return None

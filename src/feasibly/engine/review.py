@@ -152,7 +152,9 @@ class Reviewer:
 
     def _proved(self, course: Course, outcome: Outcome) -> Course:
         run = course.run
-        return course._replace(run=run._replace(watch=run.watch._replace(proved=outcome[0])), proof=outcome[1])
+        return course._replace(
+            run=run._replace(watch=run.watch._replace(proved=self.backend.read(outcome[0]))), proof=outcome[1]
+        )
 
     def _forgive(self, course: Course) -> Course:
         run = course.run

@@ -149,12 +149,12 @@ def watched(problem: Problem, method: Method, watch: Watch, limits: Limits, stat
     return Watch(watch.proved, *marks)
 
 
-def judge(problem: Problem, method: Method, run: Run) -> Run:
-    """The run with its code: out of iterations, within a tolerance that was given, or still running."""
+def status(problem: Problem, method: Method, run: Run) -> Array:
+    """The run's code: out of iterations, within a tolerance that was given, or still running."""
     backend, xp, at, limits = problem.backend, problem.backend.xp, run.state.at, run.limits
     spent = run.iterations >= limits.max_iter
     code = xp.where(spent, MAX_ITER, backend.full((), RUNNING, backend.index))
     if limits.tol is not None:
         arrived = method._has_arrived(problem, run.state, limits.tol, spent | (run.watch.idle > method._patience))
         code = xp.where((at.distance <= limits.tol) & (at.excess <= limits.rtol) & arrived, FEASIBLE, code)
-    return run._replace(code=code)
+    return code

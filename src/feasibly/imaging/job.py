@@ -9,6 +9,7 @@ import numpy as np
 from feasibly.backends.arrays import Array, is_array
 from feasibly.backends.selector import Neutral, move, select_backend, to_host
 from feasibly.core.checks import as_floats, require
+from feasibly.core.meter import Meter
 from feasibly.core.nodes import arrays_in
 from feasibly.engine.archive import Archive, fingerprint
 from feasibly.engine.driver import Callback
@@ -59,12 +60,12 @@ class Job:
         if self.backend.is_tracing():
             raise ValueError("a recipe decides on the host between solves, so it cannot run inside jax.jit")
         warn_of_lost_precision(self.backend, [array for _, array in own])
-        self.name, self.callback, self.progress, self.checkpoint = backend, callback, progress, checkpoint
+        self.name, self.callback, self.checkpoint = backend, callback, checkpoint
         self.stopped, self.window = False, Window()
         self.history = np.zeros((0, 4))
         self.stages = np.zeros((0, 3))
         self._archive: Archive | None = None
-        self._bar: Any = None
+        self._meter, self._remark = Meter("recovering", "iterations") if progress else None, ""
 
     def look_through(self, window: Window) -> None:
         """Have the user's sets, the callback and the result see only the image."""
@@ -75,15 +76,11 @@ class Job:
         return move(self.backend, array)
 
     def __enter__(self) -> "Job":
-        if self.progress:
-            from tqdm import tqdm
-
-            self._bar = tqdm(desc="recovering", unit=" iterations", leave=False)
         return self
 
     def __exit__(self, *error: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        if self._meter is not None:
+            self._meter.close()
 
     @property
     def _work(self) -> np.ndarray:
@@ -96,15 +93,15 @@ class Job:
 
         def observe(at: Progress) -> Any:
             at = at._replace(iteration=at.iteration + int(iterations), passes=at.passes + float(passes))
-            if self._bar is not None:
-                self._bar.update(at.iteration - self._bar.n)
+            if self._meter is not None:
+                self._meter.show(at.iteration, self._remark)
             return (
                 None
                 if hidden or self.callback is None
                 else self.callback(at._replace(x=self.window.show(self.backend, at.x)))
             )
 
-        watched = self._bar is not None or self.callback is not None
+        watched = self._meter is not None or self.callback is not None
         result = solve(sets, x, backend=self.name, callback=observe if watched else None, **options)
         rows = np.column_stack(result.history) + np.array([iterations, passes, 0, 0])
         self.history = np.concatenate([self.history, rows])
@@ -113,8 +110,7 @@ class Job:
 
     def log_stage(self, misfit: float, variation: float) -> None:
         self.stages = np.concatenate([self.stages, [[self._work[1], misfit, variation]]])
-        if self._bar is not None:
-            self._bar.set_postfix_str(f"misfit {misfit:.3g}, variation {variation:.4g}", refresh=False)
+        self._remark = f"misfit {misfit:.3g}, variation {variation:.4g}"
 
     def resume(self, *identity: Any) -> dict[str, np.ndarray] | None:
         """Open the checkpoint of the job that `identity` describes, and return what it holds."""

@@ -44,7 +44,7 @@ class Windowed(Family):
 
     def _share(self, x: Array, weights: Array) -> Share:
         share = self.family._share(self.window.show(self._backend, x) * 1, weights)
-        return share._replace(d=self.window.embed(self._backend, share.d) * 1)
+        return share.with_displacement(self.window.embed(self._backend, share.d) * 1)
 
     def _breach(self, x: Array, blur: Array) -> Array:
         return self.family._breach(*(self.window.show(self._backend, array) * 1 for array in (x, blur)))

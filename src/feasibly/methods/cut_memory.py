@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_count
 from feasibly.core.nnls import cut_multipliers
-from feasibly.core.vectors import combine, dot, project_rows
+from feasibly.core.vectors import combine, project_rows, squared_norm
 from feasibly.methods.base import Method, State, affordable, arrive, credit, cut_squared
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
 from feasibly.sets.base import Family
@@ -23,7 +23,7 @@ class Cuts(NamedTuple):
     errors: Array  # bounds on the rounding errors of each gap and normal, as two columns
     idle: Array  # steps since each last bore on a projection
     anchor: Any  # the point to project, if not the current one
-    window: Any
+    period: Any  # of the long step
 
 
 class CutMemory(Method):
@@ -54,22 +54,22 @@ class CutMemory(Method):
         return self._replace(_depth=self.depth or affordable(problem, x, 1)), problem
 
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Cuts:
-        backend, count = problem.backend, self._depth + 1
+        backend, small, count = problem.backend, problem.backend.small, self._depth + 1
         return Cuts(
             normals=backend.zeros((count, backend.flat(x).shape[0]), x.dtype),
-            gram=backend.zeros((count, count)),
-            gaps=backend.zeros((count,)),
-            errors=backend.zeros((count, 2)),
-            idle=backend.full((count,), 1e6),
+            gram=small.zeros((count, count)),
+            gaps=small.zeros((count,)),
+            errors=small.zeros((count, 2)),
+            idle=small.full((count,), 1e6),
             anchor=x if self._anchored else (),
-            window=() if self.long_step is None else self.long_step._first_period(backend),
+            period=() if self.long_step is None else self.long_step._first_period(backend),
         )
 
     def _store(self, problem: Problem, cuts: Cuts, slot: Array, normal: Array, gap: Array, error: Array) -> Cuts:
         backend, xp = problem.backend, problem.backend.xp
         normals = backend.set_row(cuts.normals, slot, backend.flat(normal))
-        products = project_rows(backend, normals, (normal,))[:, 0]
-        here = backend.arange(self._depth + 1) == slot
+        products = backend.read(project_rows(backend, normals, normal))
+        here = backend.small.arange(self._depth + 1) == slot
         gram = xp.where(here[:, None], products[None, :], xp.where(here[None, :], products[:, None], cuts.gram))
         gaps, idle = xp.where(here, gap, cuts.gaps), xp.where(here, 0.0, cuts.idle)
         errors = xp.where(here[:, None], error, cuts.errors)
@@ -78,9 +78,9 @@ class CutMemory(Method):
     def _shifted(self, problem: Problem, cuts: Cuts, step: Array) -> Cuts:
         """The same cuts, measured from x + step and loosened by the rounding error of doing so."""
         backend, xp = problem.backend, problem.backend.xp
-        squares = xp.sum(cuts.gram * backend.eye(self._depth + 1), axis=0)
-        error = 2 * backend.eps(step.dtype) * xp.sqrt(squares) * xp.sqrt(dot(backend, step, step))
-        gaps = cuts.gaps - project_rows(backend, cuts.normals, (step,))[:, 0] - error
+        squares = xp.sum(cuts.gram * backend.small.eye(self._depth + 1), axis=0)
+        error = 2 * backend.eps(step.dtype) * xp.sqrt(squares) * xp.sqrt(backend.read(squared_norm(backend, step)))
+        gaps = cuts.gaps - backend.read(project_rows(backend, cuts.normals, step)) - error
         return cuts._replace(gaps=gaps)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
@@ -89,18 +89,18 @@ class CutMemory(Method):
         cuts = self._store(problem, state.memory, xp.argmax(state.memory.idle[:-1]), at.d, at.s, own_error)
         origin, gaps = x, cuts.gaps
         if self._anchored:
-            origin, gaps = cuts.anchor, gaps - project_rows(backend, cuts.normals, (cuts.anchor - x,))[:, 0]
-        multipliers = cut_multipliers(backend, cuts.gram, gaps, backend.eps(x.dtype))
+            origin, gaps = cuts.anchor, gaps - backend.read(project_rows(backend, cuts.normals, cuts.anchor - x))
+        multipliers = cut_multipliers(backend.small, cuts.gram, gaps, backend.eps(x.dtype))
 
         # Any such sum of cuts is a cut. Projecting onto it is a true step even if the subproblem was inexact.
         zero = xp.zeros_like(x)
-        normal = combine(backend, zero, backend.zeros(()), zero, multipliers, cuts.normals)
-        gap, nn, error = multipliers @ gaps, dot(backend, normal, normal), multipliers @ cuts.errors
+        normal = combine(backend, zero, zero, backend.small.pad(multipliers, 0, 0, 1), cuts.normals)
+        gap, nn, error = multipliers @ gaps, backend.read(squared_norm(backend, normal)), multipliers @ cuts.errors
         squared, clearance = (
             backend.ratio(gap, nn) * gap,
             backend.ratio(gap - error[0], xp.sqrt(nn) + error[1]),
         )
-        size = xp.sqrt(dot(backend, origin, origin) if self._anchored else at.xx)
+        size = xp.sqrt(backend.read(squared_norm(backend, origin)) if self._anchored else at.xx)
         # Cuts with no common point near x either prove emptiness or are rounding error. Neither is worth a leap.
         empty = clearance > 1.01 * (size + problem.radius)
         wild = empty | (squared > 1e4 * xp.maximum(clearance, size + problem.magnitude + at.distance) ** 2)
@@ -112,8 +112,8 @@ class CutMemory(Method):
         )
         factor, multiple, lost = backend.ratio(gap, nn), 1.0, 0.0
         if self.long_step is not None:
-            multiple, lost, window = self.long_step._stretch(backend, cuts.window, factor * gap)
-            cuts = cuts._replace(window=window)
+            multiple, lost, period = self.long_step._stretch(backend, cuts.period, factor * gap)
+            cuts = cuts._replace(period=period)
         gained = 0.0 if self._anchored else credit(problem, at, clearance, factor * gap, multiple, lost)
 
         point = origin + backend.times(multiple * factor, normal)

@@ -12,7 +12,7 @@ from feasibly.backends.base import Backend
 from feasibly.core.vectors import dot, norm
 from feasibly.methods.base import Method, State, arrive
 from feasibly.methods.cut_memory import CutMemory
-from feasibly.methods.quasi_newton import LeastSquares, Model
+from feasibly.methods.quasi_newton import LeastSquares, Memory
 from feasibly.sets.abilities import has
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
@@ -44,7 +44,7 @@ class _Point(Family):
 
     def _share(self, x: Array, weights: Array) -> Share:
         backend, gap = self._backend, self.point - x
-        return Share(weights * gap, backend.widen(weights) * dot(backend, gap, gap), backend.zeros(()))
+        return Share.of(backend, weights * gap, backend.widen(weights) * dot(backend, gap, gap), backend.zeros(()))
 
 
 class Corrections(NamedTuple):
@@ -53,19 +53,19 @@ class Corrections(NamedTuple):
     shifts: tuple[Array, ...]
     change: Array  # the largest in the last update of the shifts
     error: Array  # a bound on the distance from x to the minimiser for these shifts
-    model: Model
+    inner: Memory
 
 
 def _involved(backend: Backend, x: Array, anchor: Array, d: Array) -> Array:
     """The norm of the entries that the sets have moved or pull on. The others, however large, are exact."""
     xp = backend.xp
-    return norm(backend, xp.where((x != anchor) | (d != 0), x, xp.zeros_like(x)))
+    return backend.read(norm(backend, xp.where((x != anchor) | (d != 0), x, xp.zeros_like(x))))
 
 
 def _nearness(problem: Problem, state: State, anchor: Array) -> Array:
     """The default tolerance on being the nearest: a share of the way or of the point, plus the rounding of both."""
     backend, dtype = problem.backend, anchor.dtype
-    size, way = _involved(backend, state.x, anchor, state.at.d), norm(backend, state.x - anchor)
+    size, way = _involved(backend, state.x, anchor, state.at.d), backend.read(norm(backend, state.x - anchor))
     rounding = 8 * backend.eps(dtype) * (size + way + backend.xp.minimum(problem.magnitude, size + way))
     return size_share(backend, dtype) * backend.xp.minimum(size, way) + rounding
 
@@ -138,7 +138,9 @@ class Nearest(Method):
         inner = backend.repeat(busy, improve, inner, _INNER_STEPS)
         point, solved = inner.x, ~busy(inner)
         updated = tuple(f._next_shift(point, shift) for f, shift in zip(_shiftable(problem), shifts, strict=True))
-        moves = [backend.widen(xp.max(xp.abs(new - old))) for new, old in zip(updated, shifts, strict=True)]
+        moves = [
+            backend.read(backend.widen(xp.max(xp.abs(new - old)))) for new, old in zip(updated, shifts, strict=True)
+        ]
         after = arrive(problem, inner, point, work=1)
         moved = xp.maximum(xp.max(xp.stack(moves)), after.at.distance)
         # Where the corrections settle slowly, a weaker pull speeds them up, at the price of harder inner steps.

@@ -52,7 +52,7 @@ class NonMonotone(Method):
         self._shortest, self._longest = shortest, longest
 
     def _first_period(self, backend: Backend) -> Period:
-        recent = backend.zeros((self._shortest - 1,))
+        recent = backend.small.zeros((self._shortest - 1,))
         return Period(backend.full((), self.start, backend.index), backend.zeros(()), recent, backend.zeros(()))
 
     def _stretch(
@@ -62,10 +62,11 @@ class NonMonotone(Method):
 
         Also returns the progress that it gives back, and the period after it.
         """
-        xp = backend.xp
+        xp = backend.small.xp
         slowed = (period.wait <= 0) & (xp.sum(period.recent) < period.path / 4)
         long = slowed | (period.wait <= self._shortest - self._longest)
         risked = self.alpha * period.squares
+        # The long step of the paper's theorem: x + (1 + sqrt(1 + α M / |t|^2)) t.
         multiple = xp.where(long, 1 + xp.sqrt(1 + backend.ratio(risked, squared)), relaxation)
 
         progress, length = relaxation * (2 - relaxation) * squared, multiple * xp.sqrt(squared)

@@ -77,7 +77,7 @@ class ART3Plus(Method):
         backend, xp = problem.backend, problem.backend.xp
 
         def pending(orders: tuple[Array, ...]) -> Array:
-            return sum(xp.sum(backend.widen(order >= 0)) for order in orders)
+            return backend.read(sum(xp.sum(backend.widen(order >= 0)) for order in orders))
 
         def sweep_all(progress: tuple[Array, tuple[Array, ...], Array]) -> Any:
             x, orders, visits = progress

@@ -47,7 +47,7 @@ class Cimmino(Method):
             total = sum(
                 xp.sum(backend.widen(w)) * (1 if w.ndim else f._size) for f, (w, _) in zip(given, pairs, strict=True)
             )
-            problem = problem._replace(weights=tuple(w for w, _ in pairs), total=total)
+            problem = problem._replace(weights=tuple(w for w, _ in pairs), total=backend.read(total))
         return self._replace(_gains=backend.ratio(self.relaxation * xp.ones_like(divisor), divisor)), problem
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:

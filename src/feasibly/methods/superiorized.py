@@ -111,7 +111,7 @@ class Superiorized(Method):
             gradient = slope(backend, self.gradient, x)
             moved = x - backend.times(backend.ratio(length, norm(backend, gradient)), gradient)
             moved_value = evaluate(backend, self.objective, moved)
-            lower = moved_value <= value
+            lower = backend.read(moved_value <= value)
             return *backend.choose(lower, (moved, moved_value), (x, value)), xp.where(
                 lower, self.decay * length, length / 2
             )

@@ -84,7 +84,8 @@ class Dense(Operator):
         vector = backend.cast(vector, dtype)
         chunks = [slice(None)] if matrix.dtype == dtype else backend.row_chunks(matrix)
         if not adjoint:
-            return backend.xp.concat([backend.cast(matrix[rows, :], dtype) @ vector for rows in chunks])
+            parts = [backend.cast(matrix[rows, :], dtype) @ vector for rows in chunks]
+            return parts[0] if len(parts) == 1 else backend.xp.concat(parts)
         products = (backend.conj(vector[rows]) @ backend.cast(matrix[rows, :], dtype) for rows in chunks)
         return backend.conj(sum(products, next(products)))
 

@@ -30,8 +30,17 @@ def slab_gaps(backend: Backend, values: Array, lower: Array, upper: Array) -> Ar
 
 @tuned
 def slab_update(backend: Backend, values: Array, bounds: Bounds, weights: Array) -> tuple[Array, Array, Array]:
-    """From values = A x: the vector whose adjoint product is d, then s and the largest distance."""
+    """From values = A x: the vector whose adjoint product is d, then s and the largest distance, to be read."""
     xp = backend.xp
     distances = slab_gaps(backend, values, bounds.lower, bounds.upper) * bounds.inverse_norms
     s = xp.sum(weights * backend.squares(distances), dtype=backend.wide)
     return weights * distances * bounds.inverse_norms, s, backend.widen(xp.max(xp.abs(distances)))
+
+
+@tuned
+def stretched_update(
+    backend: Backend, values: Array, bounds: Bounds, weights: Array, stretch: Array
+) -> tuple[Array, ...]:
+    """As `slab_update` for distances that count `stretch` times, and then its last two without that."""
+    stretched = slab_update(backend, values, bounds._replace(inverse_norms=bounds.inverse_norms * stretch), weights)
+    return *stretched, *slab_update(backend, values, bounds, weights)[1:]

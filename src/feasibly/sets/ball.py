@@ -1,17 +1,18 @@
 """|x - center| <= radius in the Euclidean norm, and what all norm balls share."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_data, as_radius, check_fits
 from feasibly.core.nodes import attach
-from feasibly.core.vectors import norm, safe_norm
+from feasibly.core.vectors import dot, norm, safe_norm
 from feasibly.sets.base import Family, require_room
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 from feasibly.sets.tolerance import size_share, worst_breach
 
 
@@ -55,9 +56,9 @@ class NormBall(ConvexSet):
     def _radius(self, shape: Shape) -> Array:
         return self._magnitude() + self._backend.widen(self.radius)
 
-    def _excess(self, x: Array, share: Share) -> Array:
-        radius = self._backend.widen(self.radius)
-        return self._backend.ratio(self._backend.widen(self._norm(x - self.center)) - radius, radius)
+    def _excess(self, x: Array) -> Callable[[Figures], Array]:
+        backend, radius, length = self._backend, self._backend.widen(self.radius), self._norm(x - self.center)
+        return lambda figures: backend.ratio(backend.widen(backend.read(length)) - radius, radius)
 
 
 def ball_breach(backend: Backend, lengths: Array, nearer: Array, radii: Array) -> Array:
@@ -69,11 +70,12 @@ def ball_breach(backend: Backend, lengths: Array, nearer: Array, radii: Array) -
 
 @tuned
 def ball_share(backend: Backend, x: Array, center: Array, radius: Array, weight: Array) -> tuple[Array, Array]:
-    """d and the distance."""
+    """d; and to be read, the squared distance from the centre."""
     offset = center - x
-    length = norm(backend, offset)
+    squares = dot(backend, offset, offset)
+    length = backend.xp.sqrt(squares)
     distance = backend.xp.maximum(length - backend.widen(radius), 0.0)
-    return backend.times(backend.widen(weight) * backend.ratio(distance, length), offset), distance
+    return backend.times(backend.widen(weight) * backend.ratio(distance, length), offset), squares
 
 
 class Ball(NormBall):
@@ -103,11 +105,16 @@ class Ball(NormBall):
         return nearest_in_ball(self._backend, x, self.center, self.radius)
 
     def _share(self, x: Array, weights: Array) -> Share:
-        d, distance = ball_share(self._backend, x, self.center, self.radius, weights)
-        return Share(d, self._backend.widen(weights) * distance**2, distance)
+        backend, (d, squares) = self._backend, ball_share(self._backend, x, self.center, self.radius, weights)
 
-    def _excess(self, x: Array, share: Share) -> Array:
-        return self._backend.ratio(share.distance, self._backend.widen(self.radius))
+        def measure() -> Figures:
+            distance = backend.xp.maximum(backend.xp.sqrt(backend.read(squares)) - backend.widen(self.radius), 0.0)
+            return Figures(backend.widen(weights) * distance**2, distance)
+
+        return Share(d, measure)
+
+    def _excess(self, x: Array) -> Callable[[Figures], Array]:
+        return lambda figures: self._backend.ratio(figures.distance, self._backend.widen(self.radius))
 
 
 def nearest_in_ball(backend: Backend, x: Array, center: Array, radius: Array) -> Array:

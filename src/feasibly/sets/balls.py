@@ -92,7 +92,7 @@ class Balls(Family):
 
     def _share(self, x: Array, weights: Array) -> Share:
         d, s, distance = balls_share(self._backend, self.centers, self.radii, self._backend.flat(x), weights)
-        return Share(self._backend.xp.reshape(d, x.shape), s, distance)
+        return Share.of(self._backend, self._backend.xp.reshape(d, x.shape), s, distance)
 
     def _nearest(self, x: Array) -> Array:
         center = self._backend.xp.reshape(self._backend.cast(self.centers, x.dtype), x.shape)

@@ -6,18 +6,14 @@ from typing import Any
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_bounds, check_fits
-from feasibly.core.vectors import dot
 from feasibly.operators.slabs import onto_interval
 from feasibly.sets.base import Family, require_real
-from feasibly.sets.separable import Separable
-from feasibly.sets.share import Share
+from feasibly.sets.separable import Separable, entrywise_sums
 
 
 @tuned
-def box_share(backend: Backend, x: Array, lower: Array, upper: Array, weight: Array) -> tuple[Array, Array]:
-    """d and the squared distance."""
-    gap = backend.clip(x, lower, upper) - x
-    return weight * gap, dot(backend, gap, gap)
+def box_share(backend: Backend, x: Array, lower: Array, upper: Array, weight: Array, stretch: Array | None) -> Any:
+    return entrywise_sums(backend, backend.clip(x, lower, upper) - x, weight, stretch)
 
 
 class Box(Separable):
@@ -48,8 +44,8 @@ class Box(Separable):
     def nearest(self, x: Array, xp: Any) -> Array:
         return onto_interval(self._backend, x, self.lower, self.upper)
 
-    def _share(self, x: Array, weights: Array) -> Share:
-        return self._weighed(*box_share(self._backend, x, self.lower, self.upper, weights), weights)
+    def _sums(self, x: Array, weight: Array, stretch: Array | None) -> tuple[Array, Any, Any]:
+        return box_share(self._backend, x, self.lower, self.upper, weight, stretch)
 
     def _enclosure(self) -> tuple[Array, Array]:
         return self.lower, self.upper

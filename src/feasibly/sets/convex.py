@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from feasibly.backends.arrays import Array
-from feasibly.core.vectors import dot, safe_norm
+from feasibly.core.vectors import safe_norm, squared_norm
 from feasibly.sets.base import Family
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 from feasibly.sets.tolerance import value_share, worst_breach
 
 
@@ -45,10 +45,16 @@ class ConvexSet(Family):
 
     def _share(self, x: Array, weights: Array) -> Share:
         gap = self._nearest(x) - x
-        return self._weighed(weights * gap, dot(self._backend, gap, gap), weights)
+        return self._weighed(weights * gap, squared_norm(self._backend, gap), weights)
 
-    def _weighed(self, d: Array, squares: Array, weight: Array) -> Share:
-        return Share(d, self._backend.widen(weight) * squares, self._backend.xp.sqrt(squares))
+    def _weighed(self, d: Array, squares: Any, weight: Array) -> Share:
+        backend = self._backend
+
+        def measure() -> Figures:
+            total = backend.read(squares)
+            return Figures(backend.widen(weight) * total, backend.xp.sqrt(total))
+
+        return Share(d, measure)
 
     def _breach(self, x: Array, blur: Array) -> Array:
         """With no data to go by, the distance is held against the entries that the projection moves."""

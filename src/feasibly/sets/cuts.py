@@ -70,7 +70,9 @@ def pulled_back(operator: Operator, x: Array, inner: Cut, size: Array, gain: Arr
     backend, xp, (rows, columns) = operator._backend, operator._backend.xp, operator.shape
     y = backend.flat(inner.normal)
     along, across = sum_error(backend, x.dtype, columns), sum_error(backend, x.dtype, rows)
-    entrywise = operator._spread(across * xp.abs(y) + backend.flat(inner.tilt.entrywise), adjoint=True)
+    entrywise = operator._spread(
+        across * xp.abs(y) + backend.flat(inner.tilt.entrywise + 0 * xp.abs(inner.normal)), adjoint=True
+    )
     overall = 2 * gain * inner.tilt.overall + (0 if operator._stored else 8 * backend.eps(x.dtype) * size)
     normal = xp.reshape(backend.cast(operator._flat_adjoint(y), x.dtype), x.shape)
     limit = inner.limit + along * dot(backend, xp.abs(y), operator._spread(backend.flat(xp.abs(x))))

@@ -95,7 +95,7 @@ class LevelSet(Family):
         length = xp.where(length == 0, 1.0, length)
         steepness = length if self._steepness is None else self._steepness
         d = backend.times(-weight * (over / steepness) / steepness, gradient)
-        return Share(d, weight * (over / steepness) ** 2, over / length, backend.ratio(over, xp.abs(level)))
+        return Share.of(backend, d, weight * (over / steepness) ** 2, over / length, backend.ratio(over, xp.abs(level)))
 
     def _steadied(self, x: Array) -> Family:
         # Divided by a length that varies, s would not be convex, and a descent on it could stall.

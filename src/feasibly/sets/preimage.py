@@ -1,5 +1,6 @@
 """{x: A x in Q}. With r = P_Q(A x) - A x, every member z has <A* r, z - x> >= |r|^2."""
 
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -9,35 +10,43 @@ from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import backend_of
 from feasibly.core.nodes import arrays_in, attach
-from feasibly.core.vectors import norm
+from feasibly.core.vectors import norm, squared_norm
 from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.multiply import in_units
 from feasibly.sets.abilities import Enclosed, Rows, has, steadied
 from feasibly.sets.base import Family
 from feasibly.sets.cuts import Cut, cut_of, pulled_back
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 from feasibly.sets.tolerance import image_blur
 
 
-def cut_share(backend: Backend, d: Array, s: Array, weight: Array, excess: Array) -> Share:
-    """The share of a set that is known by its cut. Both figures are lower bounds on its distance."""
-    xp = backend.xp
-    distance = xp.maximum(backend.ratio(s, norm(backend, d)), xp.sqrt(s / backend.widen(weight)))
-    return Share(d, s, distance, excess)
+def cut_share(backend: Backend, d: Array, weight: Array, measure: Callable[[], tuple[Array, Array]]) -> Share:
+    """The share of a set that is known by its cut, where `measure` gives s and the excess."""
+    xp, squares = backend.xp, squared_norm(backend, d)
+
+    def figures() -> Figures:
+        s, excess = measure()
+        # Both are lower bounds on the distance.
+        to_cut, by_gain = backend.ratio(s, xp.sqrt(backend.read(squares))), xp.sqrt(s / backend.widen(weight))
+        return Figures(s, xp.maximum(to_cut, by_gain), excess)
+
+    return Share(d, figures)
 
 
 @runtime_checkable
 class Sized(Protocol):
-    def _excess(self, x: Array, share: Share) -> Array:
-        """How far outside x is, as a share of the set's size; 0 if that is 0."""
+    def _excess(self, x: Array) -> Callable[[Figures], Array]:
+        """From the figures at x: how far outside it is, as a share of the set's size; 0 if that is 0."""
 
 
-def _excess(target: Family, image: Array, share: Share) -> Array:
+def _excess(target: Family, image: Array) -> Callable[[Figures], Array]:
     if has(target, Sized):
-        return target._excess(image, share)
-    backend = target._backend
-    return backend.ratio(share.distance, norm(backend, image)) if share.excess is None else share.excess
+        return target._excess(image)
+    if not target._exact:
+        return lambda figures: figures.excess
+    backend, squares = target._backend, squared_norm(target._backend, image)
+    return lambda figures: backend.ratio(figures.distance, backend.xp.sqrt(backend.read(squares)))
 
 
 class Preimage(Family):
@@ -82,7 +91,7 @@ class Preimage(Family):
             )
         except ValueError as error:
             raise ValueError(f"in the target, where x stands for A x: {error}") from None
-        gain = derived(operator, backend.real_dtype(dtype), rows=False)
+        gain = backend.read(derived(operator, backend.real_dtype(dtype), rows=False))
         scale = 1 / backend.xp.where(gain > 0, gain, 1.0)
         return attach(backend, self, dtype, A=operator, target=target, _scale=scale, _is_complex=is_complex)
 
@@ -94,10 +103,10 @@ class Preimage(Family):
     def _share(self, x: Array, weights: Array) -> Share:
         backend, xp, image = self._backend, self._backend.xp, self._image(x)
         inner = self.target._share(image, backend.times(self._scale / self.target._size, weights))
-        excess = _excess(self.target, image, inner)
+        excess, measure = _excess(self.target, image), inner.with_displacement(None).figures
         del image
         d = xp.reshape(backend.cast(self.A._adjoint(inner.d), x.dtype), x.shape)
-        return cut_share(backend, d, inner.s, weights, excess)
+        return cut_share(backend, d, weights, lambda: (measure().s, excess(measure())))
 
     def _breach(self, x: Array, blur: Array) -> Array:
         image = self._image(x)

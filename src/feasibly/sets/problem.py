@@ -27,8 +27,8 @@ class Pass(NamedTuple):
     xx: Array  # |x|^2
     distance: Array  # the largest
     excess: Array  # the largest
-    distances: Array  # the largest of each family
-    excesses: Array
+    distances: tuple[Array, ...]  # the largest of each family
+    excesses: tuple[Array, ...]
     gap: Array  # the largest distance as s counts it
     proximity: Array  # s without the stretches
 
@@ -69,38 +69,61 @@ class Problem(Node):
             xp.max(xp.stack([zero, *(xp.max(w) for w in weights)])),
             xp.min(xp.stack([zero + math.inf, *(f._radius(tuple(x.shape)) for f in families)])),
             xp.max(xp.stack([zero, *(f._magnitude() for f in families)])),
-            zero + sum(not f._sharp for f in families),
+            zero + sum(not f._sharp for f in families),  # those whose d carries the rounding error of x
         ]
         if team is not None:
             figures = team.merge(backend, figures, ("sum", "max", "min", "max", "sum"))
-        total, heaviest, self.radius, self.magnitude, self.blunt = figures
+        total, heaviest, self.radius, self.magnitude, self.subtracting = map(backend.read, figures)
         self.total = total / heaviest
         self.weights = tuple(backend.cast(w / heaviest, backend.real_dtype(x.dtype)) for w in weights)
 
     def __call__(self, x: Array) -> Pass:
-        backend, xp = self.backend, self.backend.xp
-        zero, point = backend.zeros(()), self.outside(x)
-        shares = self.attempt(lambda: self._shares(point), [])
-        distances = xp.stack([*(share.distance for share in shares), zero])
-        excesses = xp.stack([*(zero if share.excess is None else share.excess for share in shares), zero])
-        d, dd, xx = add_up(backend, tuple(self.outside(share.d) for share in shares) or (xp.zeros_like(x),), x)
-        s, distance, excess = sum((share.s for share in shares), zero), xp.max(distances), xp.max(excesses)
-        proximity, gap = s, distance
-        if self.stretches is not None:
-            proximity = sum((share.plain[0] for share in shares), zero)
-            gap = xp.max(xp.stack([*(share.plain[1] for share in shares), zero]))
+        return self.launch(x)[1]()
+
+    def launch(self, x: Array) -> tuple[Array, Callable[[], Pass]]:
+        """Queue a pass's work on large arrays. Returns d, and a function that reads the sums and completes the pass."""
         if self.team is not None:
-            figures, rules = [s, proximity, distance, gap, excess, xx], ("sum", "sum", "max", "max", "max", "same")
-            s, proximity, distance, gap, excess, xx = self.team.merge(backend, figures, rules)
-            d = self.team.add(backend, d)
-            dd = dot(backend, d, d)
-        return Pass(d, s, dd, xx, distance, excess, distances[:-1], excesses[:-1], gap, proximity)
+            at = self._shared_pass(self.team, x)
+            return at.d, lambda: at
+        return self._own_pass(self._shares(self.outside(x)), x)
+
+    def _own_pass(self, shares: list[Share], x: Array) -> tuple[Array, Callable[[], Pass]]:
+        backend, xp = self.backend, self.backend.small.xp
+        parts = tuple(self.outside(share.d) for share in shares) or (backend.xp.zeros_like(x),)
+        d, dd, xx = add_up(backend, parts, x)
+        measures = [share.with_displacement(None).figures for share in shares]  # their own d may go now
+
+        def finish() -> Pass:
+            s = distance = excess = proximity = gap = zero = backend.zeros(())
+            distances, excesses = [], []
+            for figures in (measure() for measure in measures):
+                distances.append(figures.distance)
+                excesses.append(zero if figures.excess is None else figures.excess)
+                s, distance = s + figures.s, xp.maximum(distance, figures.distance)
+                if figures.excess is not None:
+                    excess = xp.maximum(excess, figures.excess)
+                if figures.plain is not None:
+                    proximity, gap = proximity + figures.plain[0], xp.maximum(gap, figures.plain[1])
+            if self.stretches is None:
+                proximity, gap = s, distance
+            sums = backend.read(dd), backend.read(xx)
+            return Pass(d, s, *sums, distance, excess, tuple(distances), tuple(excesses), gap, proximity)
+
+        return d, finish
+
+    def _shared_pass(self, team: Team, x: Array) -> Pass:
+        backend = self.backend
+        own = team.attempt(lambda: self._own_pass(self._shares(self.outside(x)), x)[1]()) or self._own_pass([], x)[1]()
+        rules = {"s": "sum", "proximity": "sum", "distance": "max", "gap": "max", "excess": "max", "xx": "same"}
+        merged = team.merge(backend, [getattr(own, name) for name in rules], list(rules.values()))
+        d = team.add(backend, own.d)
+        return own._replace(d=d, dd=backend.read(dot(backend, d, d)), **dict(zip(rules, merged, strict=True)))
 
     def breach(self, x: Array) -> Array:
         """The largest of any family at a point in the user's units. NaN counts as infinite."""
         backend, xp, blur = self.backend, self.backend.xp, blur_of(self.backend, x)
         each = self.attempt(lambda: [family._breach(x, blur) for family in self.families], [])
-        worst = xp.stack([*each, backend.zeros(())])
+        worst = xp.stack([*map(backend.read, each), backend.zeros(())])
         return self.merge(xp.max(xp.where(worst >= 0, worst, math.inf)), "max")
 
     def compiled(self, function: Formula) -> Formula:
@@ -125,7 +148,10 @@ class Problem(Node):
     def through(self, lens: Lens) -> "Problem":
         changes: dict[str, Any] = {}
         if lens.units is not None:
-            least, most = (self.backend.widen(end(lens.units)) for end in (self.backend.xp.min, self.backend.xp.max))
+            least, most = (
+                self.backend.widen(self.backend.read(end(lens.units)))
+                for end in (self.backend.xp.min, self.backend.xp.max)
+            )
             changes.update(units=lens.units, radius=self.radius / least, magnitude=self.magnitude / most)
         if lens.refinements is not None:
             pairs = zip(self.families, lens.refinements, strict=True)
@@ -160,16 +186,16 @@ class Problem(Node):
         if family._exact or self.smooth:
             return share
         # The projection onto the cut stands in for the projection onto the set.
-        dd = dot(backend, share.d, share.d)
+        dd = backend.read(dot(backend, share.d, share.d))
         factor = backend.xp.where(dd > 0, backend.ratio(backend.widen(weights) * share.s, dd), 1.0)
-        return share._replace(d=backend.times(factor, share.d), s=factor * share.s)
+        return Share(backend.times(factor, share.d), lambda: share.figures()._replace(s=factor * share.s))
 
     def rounding(self, at: Pass) -> tuple[Array, Array]:
         """Generous bounds on the rounding errors of a pass's s and |d|."""
         xp, eps = self.backend.xp, 8 * self.backend.eps(at.d.dtype)
         each = eps * (xp.sqrt(at.xx) + self.magnitude + at.gap)  # of one distance
         lengths = xp.sqrt(self.total * at.s)  # at least the sum of w_j |P_j x - x|
-        return each * lengths, eps * lengths + each * self.blunt
+        return each * lengths, eps * lengths + each * self.subtracting
 
     def clearance(self, at: Pass) -> Array:
         """A distance from x within which, rounding and all, no point is feasible."""

@@ -1,11 +1,22 @@
 """What the sets that bound each entry by itself share."""
 
+from typing import Any
+
 from feasibly.backends.arrays import Array
-from feasibly.core.vectors import dot, norm
+from feasibly.backends.base import Backend
+from feasibly.core.vectors import dot, norm, squared_norm
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Cut, Tilt, no_tilt, sum_error
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 from feasibly.sets.tolerance import worst_breach
+
+
+def entrywise_sums(backend: Backend, gap: Array, weight: Array, stretch: Array | None) -> tuple[Array, Any, Any]:
+    """d; and to be read, the squared distance without the stretch and with it."""
+    squares = squared_norm(backend, gap)
+    if stretch is None:
+        return weight * gap, squares, squares
+    return weight * (gap * stretch) * stretch, squares, squared_norm(backend, gap * stretch)
 
 
 class Separable(ConvexSet):
@@ -22,12 +33,20 @@ class Separable(ConvexSet):
     def _stretch(self, units: Array) -> Array:
         return 1 / units
 
+    def _sums(self, x: Array, weight: Array, stretch: Array | None) -> tuple[Array, Any, Any]:
+        return entrywise_sums(self._backend, self._nearest(x) - x, weight, stretch)
+
+    def _share(self, x: Array, weights: Array) -> Share:
+        return self._weighed(*self._sums(x, weights, None)[:2], weights)
+
     def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
-        backend, xp, gap = self._backend, self._backend.xp, self._nearest(x) - x
-        stretched, weight = gap * stretch, backend.widen(weights)
-        squares, stretched_squares = dot(backend, gap, gap), dot(backend, stretched, stretched)
-        plain = weight * squares, xp.sqrt(stretched_squares)
-        return Share(weights * stretched * stretch, weight * stretched_squares, xp.sqrt(squares), plain=plain)
+        backend, (d, *sums) = self._backend, self._sums(x, weights, stretch)
+
+        def measure() -> Figures:
+            (squares, stretched), weight, sqrt = map(backend.read, sums), backend.widen(weights), backend.xp.sqrt
+            return Figures(weight * stretched, sqrt(squares), plain=(weight * squares, sqrt(stretched)))
+
+        return Share(d, measure)
 
     def _cut(self, x: Array, weights: Array, stretch: Array, blur: Array) -> Cut:
         backend, share = self._backend, self._stretched_share(x, weights, stretch)

@@ -10,7 +10,7 @@ from feasibly.sets.base import Family, require_real
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.cuts import Tilt, round_support
 from feasibly.sets.l1 import above, shrinkage
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 from feasibly.sets.tolerance import size_share, worst_breach
 
 
@@ -48,9 +48,15 @@ class Simplex(ConvexSet):
         below, length = xp.maximum(-x, 0.0) * stretch, norm(backend, 1 / stretch)
         off = (backend.widen(self.total) - xp.sum(x, dtype=backend.wide)) / length
         d, squares = below * stretch + backend.cast(off / length, x.dtype), dot(backend, below, below) + off**2
-        split = weights * d, backend.widen(weights) * squares, xp.sqrt(squares)
-        d, s, gap = backend.choose(xp.all(stretch == 1), own[:3], split)
-        return Share(d, s, own.distance, plain=(own.s, gap))
+        unit = xp.all(stretch == 1)
+
+        def measure() -> Figures:
+            total, (s, distance, *_) = backend.read(squares), own.figures()
+            split = backend.widen(weights) * total, xp.sqrt(total)
+            stretched_s, gap = backend.choose(backend.read(unit), (s, distance), split)
+            return Figures(stretched_s, distance, plain=(s, gap))
+
+        return Share(xp.where(unit, own.d, weights * d), measure)
 
     def _enclosure(self) -> tuple[Array, Array]:
         return 0 * self.total, self.total

@@ -11,11 +11,11 @@ from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot
 from feasibly.operators.base import Operator, derived
 from feasibly.operators.foreign import as_operator, holds_foreign
-from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps
+from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps, stretched_update
 from feasibly.sets.abilities import Rows
 from feasibly.sets.base import Family
 from feasibly.sets.cuts import Cut, rows_cut
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 from feasibly.sets.sweeps import sweep_members
 from feasibly.sets.tolerance import image_blur, without_residue, worst_breach
 
@@ -87,7 +87,8 @@ class Slabs(Family):
         backend = self._backend
         slabs = type(self.A)._slabs if self._is_real(x) else Operator._slabs
         d, s, distance = slabs(self.A, backend.flat(x), self._bounds, weights)
-        return Share(backend.xp.reshape(backend.cast(d, x.dtype), x.shape), s, distance * self.A._norm_error())
+        d = backend.xp.reshape(backend.cast(d, x.dtype), x.shape)
+        return Share(d, lambda: Figures(backend.read(s), backend.read(distance) * self.A._norm_error()))
 
     def _nearest(self, x: Array) -> Array:
         backend, (lower, upper, inverse) = self._backend, self._bounds
@@ -132,15 +133,14 @@ class Slabs(Family):
         return backend.cast(xp.where(scaled > 0, xp.sqrt(own) / xp.sqrt(scaled), 1.0), units.dtype)
 
     def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
-        backend, xp, inverse = self._backend, self._backend.xp, self._bounds.inverse_norms
-        signed = self._gaps(x)[1] * inverse
-        pulls = weights * (signed * stretch) * (inverse * stretch)
-        d = xp.reshape(backend.cast(self.A._flat_adjoint(pulls), x.dtype), x.shape)
-        (s, largest), (proximity, distance) = (
-            (xp.sum(weights * sizes * sizes, dtype=backend.wide), backend.widen(xp.max(sizes)))
-            for sizes in (xp.abs(signed) * stretch, xp.abs(signed))
-        )
-        return Share(d, s, distance * self.A._norm_error(), plain=(proximity, largest))
+        backend = self._backend
+        pulls, *sums = stretched_update(backend, self.A._flat_forward(x), self._bounds, weights, stretch)
+
+        def measure() -> Figures:
+            s, gap, proximity, distance = map(backend.read, sums)
+            return Figures(s, distance * self.A._norm_error(), plain=(proximity, gap))
+
+        return Share(backend.xp.reshape(backend.cast(self.A._flat_adjoint(pulls), x.dtype), x.shape), measure)
 
     def _row_curvatures(self, weights: Array, stretch: Array) -> Array:
         return self._backend.widen(weights) * self._backend.widen(self._bounds.inverse_norms * stretch) ** 2

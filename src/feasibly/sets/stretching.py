@@ -4,7 +4,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.sets.abilities import has
-from feasibly.sets.share import Share
+from feasibly.sets.share import Figures, Share
 
 
 @runtime_checkable
@@ -21,7 +21,8 @@ class Stretchable(Protocol):
 
 def stretch_of(family: Any, units: Array) -> Array:
     own = family._stretch(units) if has(family, OwnStretch) else None
-    return 1 / family._backend.xp.max(units) if own is None else own
+    own = 1 / family._backend.xp.max(units) if own is None else own
+    return own if own.ndim else family._backend.read(own)
 
 
 def stretched_share(family: Any, x: Array, weights: Array, stretch: Array) -> Share:
@@ -29,5 +30,9 @@ def stretched_share(family: Any, x: Array, weights: Array, stretch: Array) -> Sh
     if has(family, Stretchable):
         return family._stretched_share(x, weights, stretch)
     share, wide = family._share(x, weights), family._backend.widen(stretch)
-    plain = share.s, wide * share.distance
-    return share._replace(d=stretch * share.d * stretch, s=wide * share.s * wide, plain=plain)
+
+    def measure() -> Figures:
+        own = share.figures()
+        return own._replace(s=wide * own.s * wide, plain=(own.s, wide * own.distance))
+
+    return Share(stretch * share.d * stretch, measure)

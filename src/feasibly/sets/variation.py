@@ -35,7 +35,7 @@ def slope_lengths(backend: Backend, x: Array, axes: Shape) -> Array:
 
 @tuned
 def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
-    """With r the step from the gradient to the ball: weight * Gradient.H r, then |r|^2 and TV(x)."""
+    """With r the step from the gradient to the ball: weight * Gradient.H r, then to be read, |r|^2 and TV(x)."""
     xp = backend.xp
     gradient, lengths = _slopes(backend, x, axes)
     removed = xp.minimum(lengths, xp.maximum(shrinkage(backend, lengths, radius), 0.0))
@@ -77,9 +77,12 @@ class TotalVariationBall(Family):
         backend, scaled = self._backend, weights / (4 * len(self.axes))
         d, squares, variation = variation_share(backend, x, self.axes, self.radius, scaled)
         radius = backend.widen(self.radius)
-        return cut_share(
-            backend, d, backend.widen(scaled) * squares, weights, backend.ratio(variation - radius, radius)
-        )
+
+        def measure() -> tuple[Array, Array]:
+            excess = backend.ratio(backend.read(variation) - radius, radius)
+            return backend.widen(scaled) * backend.read(squares), excess
+
+        return cut_share(backend, d, weights, measure)
 
     def _unfused(self) -> Any:
         ball = L21Ball(1.0, axis=_joined(len(self._shape), self.axes))._replace(radius=self.radius)

@@ -1,6 +1,10 @@
 """How kernels are compiled, and the pieces that they share."""
 
+import functools
+import hashlib
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,8 +18,22 @@ from feasibly.backends.arrays import Array
 TILE = 1024
 
 
+@functools.cache
+def _digest(module: str) -> str:
+    """Of a kernel module's source, and that of all in this folder that it imports."""
+    try:
+        source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    except OSError:  # a frozen program, whose cache numba ties to the executable
+        return ""
+    imported = re.findall(rb"^from feasibly\.backends\.cpu\.(\w+) import", source, re.MULTILINE)
+    return hashlib.sha256(source + "".join(_digest(name.decode()) for name in imported).encode()).hexdigest()[:12]
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use and cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
+    # numba checks only the kernel's own file, by date and size, and its cache outlives an upgrade. The name of the
+    # cache's file is taken from the function's, so a digest there covers the helpers that were compiled into it.
+    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -38,7 +56,7 @@ def stack_tile(context: Any, like: Any) -> Any:
 
 def reals(array: Array) -> np.ndarray:
     """A flat, contiguous view of an array, with each complex entry as two reals."""
-    flat = np.ascontiguousarray(array).reshape(-1)
+    flat = array.ravel()
     return flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat
 
 

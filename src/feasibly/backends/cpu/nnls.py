@@ -64,14 +64,23 @@ def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, t
                 free[k] = free[k + 1]
 
 
-def solve_nnls(gram: Array, gaps: Array) -> Array:
-    point, count = np.zeros_like(gaps), gaps.size
-    _solve(
-        np.ascontiguousarray(gram),
-        gaps,
-        point,
-        np.empty(count, int),
-        np.empty((count, count)),
-        np.empty(count),
-    )
+@kernel
+def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
+    count = gaps.size
+    scale, unit, scaled, point = np.zeros(count), np.empty((count, count)), np.empty(count), np.zeros(count)
+    for i in range(count):
+        scale[i] = 1 / np.sqrt(gram[i, i]) if gram[i, i] > 0 else 0.0
+    for i in range(count):
+        for j in range(count):
+            unit[i, j] = gram[i, j] * scale[i] * scale[j]
+        unit[i, i], scaled[i] = 1 + 8 * eps, gaps[i] * scale[i]
+    _solve(unit, scaled, point, np.empty(count, np.int64), np.empty((count, count)), np.empty(count))
+    for i in range(count):
+        point[i] *= scale[i]
+        if not np.isfinite(point[i]):
+            return np.zeros(count)
     return point
+
+
+def cut_multipliers(gram: Array, gaps: Array, eps: float) -> Array:
+    return multipliers(np.ascontiguousarray(gram), gaps, eps)

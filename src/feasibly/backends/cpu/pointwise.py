@@ -49,6 +49,27 @@ def slab_update(values: Array, slabs: Any, weights: Array) -> Any:
 
 
 @kernel
+def _stretched_update(values: Array, slabs: Any, weights: Array, stretch: Array, out: Array) -> Any:
+    lower, upper, inverse = slabs
+    s, gap, plain_s, distance = 0.0, 0.0, 0.0, 0.0
+    for i in range(values.size):
+        weight, own = weights[min(i, weights.size - 1)], stretch[min(i, stretch.size - 1)]
+        miss = min(max(values[i], lower[i]), upper[i]) - values[i]
+        plain, factor = np.float64(miss * inverse[i]), inverse[i] * own
+        out[i] = weight * np.float64(miss * factor) * factor
+        s, plain_s = s + weight * (plain * own) ** 2, plain_s + weight * plain**2
+        gap, distance = max(gap, abs(plain * own)), max(distance, abs(plain))
+    return s, gap if s == s else s, plain_s, distance if s == s else s
+
+
+def stretched_update(values: Array, slabs: Any, weights: Array, stretch: Array) -> Any:
+    if "c" in (values.dtype.kind, slabs.lower.dtype.kind):
+        return NotImplemented
+    out = np.empty_like(values)
+    return out, *map(np.float64, _stretched_update(values.ravel(), tuple(slabs), weights.ravel(), stretch.ravel(), out))
+
+
+@kernel
 def _box(first: int, last: int, x: Array, lower: float, upper: float, weight: float, d: Array) -> float:
     squares = 0.0
     for tile in range(first, last):
@@ -62,12 +83,28 @@ def _box(first: int, last: int, x: Array, lower: float, upper: float, weight: fl
     return squares
 
 
-def box_share(x: Array, lower: Array, upper: Array, weight: Array) -> Any:
-    if lower.ndim or upper.ndim:
-        return NotImplemented
+@kernel
+def _any_box(x: Array, lower: Array, upper: Array, weight: float, stretch: Array, d: Array) -> tuple[float, float]:
+    """The bounds and the stretch have one entry, or one for each of x's."""
+    squares, stretched = 0.0, 0.0
+    for i in range(x.size):
+        own = stretch[min(i, stretch.size - 1)]
+        gap = np.float64(min(max(x[i], lower[min(i, lower.size - 1)]), upper[min(i, upper.size - 1)]) - x[i])
+        d[i] = weight * (gap * own) * own
+        squares, stretched = squares + gap**2, stretched + (gap * own) ** 2
+    return squares, stretched
+
+
+def box_share(x: Array, lower: Array, upper: Array, weight: Array, stretch: Array | None) -> Any:
     d = np.empty(x.shape, x.dtype)
-    args = reals(x), lower[()], upper[()], weight[()], d.reshape(-1)
-    return d, np.float64(sum(spread(_box, tiles(x.size), parts_for(x.size), *args)))
+    if stretch is None and not (lower.ndim or upper.ndim):
+        args = reals(x), lower[()], upper[()], weight[()], d.reshape(-1)
+        squares = np.float64(sum(spread(_box, tiles(x.size), parts_for(x.size), *args)))
+        return d, squares, squares
+    if not {lower.size, upper.size} <= {1, x.size}:
+        return NotImplemented
+    stretch = np.ones(1, x.dtype) if stretch is None else stretch.ravel()
+    return d, *map(np.float64, _any_box(x.ravel(), lower.ravel(), upper.ravel(), weight[()], stretch, d.reshape(-1)))
 
 
 @kernel
@@ -87,7 +124,7 @@ def ball_share(x: Array, center: Array, radius: Array, weight: Array) -> Any:
         return NotImplemented
     d = np.empty(x.shape, x.dtype)
     flat = reals(d)
-    length = np.sqrt(sum(spread(_offset, tiles(flat.size), parts_for(flat.size), reals(x), reals(center), flat)))
-    distance = np.maximum(length - np.float64(radius), 0.0)
-    flat *= flat.dtype.type(weight * distance / length if length else 0)
-    return d, distance
+    squares = np.float64(sum(spread(_offset, tiles(flat.size), parts_for(flat.size), reals(x), reals(center), flat)))
+    length = np.sqrt(squares)
+    flat *= flat.dtype.type(weight * np.maximum(length - np.float64(radius), 0.0) / length if length else 0)
+    return d, squares

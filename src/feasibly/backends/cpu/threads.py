@@ -9,6 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from feasibly.backends import launcher
+
 # Waking a thread costs about as much as this many multiply-adds.
 _WORK_PER_THREAD = 200_000
 _CORES = os.cpu_count() or 1
@@ -25,18 +27,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
-def _setting(*names: str) -> int:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(value) for value in values if value.isdigit()), 0)
-
-
 def thread_count() -> int:
     """What the environment asks for, or else this process's share of the cores."""
-    if asked := _setting("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+    if asked := launcher.setting("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         return asked
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _CORES
-    ranks = _setting("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE") or 1
-    return max(1, min(cores, _CORES // ranks))
+    return max(1, min(cores, _CORES // launcher.ranks_on_node()))
 
 
 def parts_for(work: int) -> int:
@@ -50,5 +46,12 @@ def spread(kernel: Callable[..., Any], count: int, parts: int, *args: Any) -> li
         return [kernel(0, count, *args)]
     parts = min(parts, count)
     edges = [count * part // parts for part in range(parts + 1)]
-    others = [_pool.submit(kernel, edges[part], edges[part + 1], *args) for part in range(1, parts)]
-    return [kernel(0, edges[1], *args), *(job.result() for job in others)]
+    others = [_begin(kernel, edges[part], edges[part + 1], *args) for part in range(1, parts)]
+    return [kernel(0, edges[1], *args), *(finish() for finish in others)]
+
+
+def _begin(kernel: Callable[..., Any], *args: Any) -> Callable[[], Any]:
+    try:
+        return _pool.submit(kernel, *args).result
+    except RuntimeError:  # pools close when the main thread ends, though other threads may go on
+        return lambda: kernel(*args)

@@ -15,6 +15,10 @@ from feasibly.backends.cpu.threads import parts_for, spread
 _GROUP = 16
 
 
+def _total(sums: Array) -> Array:
+    return sums[0] if len(sums) == 1 else sums.sum(axis=0)
+
+
 @kernel
 def _dot(first: int, last: int, a: Array, b: Array, sums: Array) -> None:
     for tile in range(first, last):
@@ -28,7 +32,7 @@ def dot(a: Array, b: Array) -> Array:
     a, b = reals(a), reals(b)
     sums = np.empty(tiles(a.size))
     spread(_dot, sums.size, parts_for(a.size // 2), a, b, sums)
-    return sums.sum()
+    return _total(sums)
 
 
 @kernel
@@ -40,8 +44,8 @@ def _add_up(first: int, last: int, total: Array, others: Any, x: Array, sums: Ar
             extra = other[here]
             for i in range(extra.size):
                 out[i] += extra[i]
-        sums[0, tile] = tile_dot(out, out)
-        sums[1, tile] = tile_dot(x[here], x[here])
+        sums[tile, 0] = tile_dot(out, out)
+        sums[tile, 1] = tile_dot(x[here], x[here])
 
 
 def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
@@ -49,22 +53,21 @@ def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
     for part in parts[3:]:
         total += reals(part)
     others = (*map(reals, parts[1:3]), total[:0], total[:0])[:2]  # always two, so that one kernel serves
-    sums = np.empty((2, tiles(total.size)))
-    spread(_add_up, sums.shape[1], parts_for(total.size), total, others, reals(x), sums)
-    squares = sums.sum(axis=1)
+    sums = np.empty((tiles(total.size), 2))
+    spread(_add_up, len(sums), parts_for(total.size), total, others, reals(x), sums)
+    squares = _total(sums)
     return total.view(x.dtype).reshape(x.shape), squares[0], squares[1]
 
 
 @kernel
-def _combine(
-    first: int, last: int, x: Array, factor: float, d: Array, factors: Array, rows: Array, result: Array
-) -> None:
+def _combine(first: int, last: int, x: Array, d: Array, factors: Array, rows: Array, result: Array) -> None:
+    factor = factors[-1]
     for tile in range(first, last):
         start, stop = tile * TILE, (tile + 1) * TILE
         out, direction, origin = result[start:stop], d[start:stop], x[start:stop]
         for i in range(out.size):
             out[i] = factor * direction[i]
-        for r in range(factors.size):
+        for r in range(factors.size - 1):
             weight, row = factors[r], rows[r][start:stop]
             if weight != 0:
                 for i in range(out.size):
@@ -73,10 +76,10 @@ def _combine(
             out[i] += origin[i]
 
 
-def combine(x: Array, factor: Array, d: Array, factors: Array, rows: Array) -> Array:
+def combine(x: Array, d: Array, factors: Array, rows: Array) -> Array:
     flat = reals(x)
     result = np.empty_like(flat)
-    args = flat, flat.dtype.type(factor), reals(d), factors.astype(flat.dtype), real_rows(rows), result
+    args = flat, reals(d), factors.astype(flat.dtype), real_rows(rows), result
     spread(_combine, tiles(flat.size), parts_for(rows.size // 2), *args)
     return result.view(x.dtype).reshape(x.shape)
 
@@ -89,13 +92,11 @@ def _project(first: int, last: int, rows: Array, vector: Array, sums: Array) -> 
             sums[tile // _GROUP, r] += tile_dot(rows[r][start:stop], vector[start:stop])
 
 
-def project_rows(rows: Array, vectors: tuple[Array, ...]) -> Array:
+def project_rows(rows: Array, vector: Array) -> Array:
     rows = real_rows(rows)
-    groups = -(-tiles(rows.shape[1]) // _GROUP)
-    sums = np.zeros((len(vectors), groups, rows.shape[0]))
-    for vector, out in zip(vectors, sums, strict=True):
-        spread(_project, groups, parts_for(rows.size // 2), rows, reals(vector), out)
-    return sums.sum(axis=1).T
+    sums = np.zeros((-(-tiles(rows.shape[1]) // _GROUP), rows.shape[0]))
+    spread(_project, len(sums), parts_for(rows.size // 2), rows, reals(vector), sums)
+    return _total(sums)
 
 
 @kernel
@@ -133,4 +134,4 @@ def record_pair(rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Array
     basis = real_rows(rows)
     sums = np.zeros((-(-tiles(basis.shape[1]) // _GROUP), basis.shape[0], 4))
     spread(_record, len(sums), parts_for(basis.size // 2), basis, int(turn), *map(reals, vectors), sums)
-    return rows, sums.sum(axis=0)
+    return rows, _total(sums)
