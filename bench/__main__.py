@@ -21,6 +21,7 @@ CASES = (
     "deblur_solve",
     "backends",
     "small",
+    "polyhedra",
     "growth",
     "ranks",
 )

@@ -15,6 +15,7 @@ _KERNEL_MODULES = {
     "vectors": ("dot", "add_up", "combine", "project_rows", "record_pair"),
     "nnls": ("cut_multipliers",),
     "guarded_model": ("propose", "learn"),
+    "descent": ("descend",),
     "dense": ("dense_slabs", "dense_sweep", "dense_row_squares"),
     "pointwise": ("slab_update", "stretched_update", "box_share", "ball_share"),
     "balls": ("balls_share", "balls_sweep"),
@@ -40,10 +41,34 @@ class _ThreadedFFT:
         return function if "shift" in name else functools.partial(function, workers=thread_count())
 
 
+# NumPy takes microseconds over a single number, and a step works with dozens. These are its rules for the usual ones.
+
+
 def _where(condition: Array, a: Any, b: Any) -> Array:
-    if type(condition) is np.bool_ and type(a) is np.float64 and isinstance(b, float):
-        return a if condition else np.float64(b)
+    if type(condition) is np.bool_:
+        kind = type(b) if isinstance(b, np.generic) else type(a)
+        if kind in (np.float64, np.int64) and type(a) in _ALIKE[kind] and type(b) in _ALIKE[kind]:
+            return kind(a if condition else b)
     return np.where(condition, a, b)[()]
+
+
+_ALIKE = {np.float64: (np.float64, float, int), np.int64: (np.int64, int)}
+
+
+def _maximum(a: Any, b: Any) -> Array:
+    if type(a) is np.float64 and isinstance(b, float):
+        return a if a >= b or a != a else np.float64(b)
+    return np.maximum(a, b)
+
+
+def _minimum(a: Any, b: Any) -> Array:
+    if type(a) is np.float64 and isinstance(b, float):
+        return a if a <= b or a != a else np.float64(b)
+    return np.minimum(a, b)
+
+
+def _reshape(array: Array, shape: Shape) -> Array:
+    return array.reshape(shape)
 
 
 def _stack(arrays: Any, axis: int = 0) -> Array:
@@ -53,8 +78,10 @@ def _stack(arrays: Any, axis: int = 0) -> Array:
 class _Namespace:
     """NumPy without the wrappers that cost more than the arithmetic on a step's many single numbers."""
 
-    where, stack = staticmethod(_where), staticmethod(_stack)
+    where, stack, reshape = staticmethod(_where), staticmethod(_stack), staticmethod(_reshape)
+    maximum, minimum = staticmethod(_maximum), staticmethod(_minimum)
     max = staticmethod(functools.partial(np.maximum.reduce, axis=None))
+    min = staticmethod(functools.partial(np.minimum.reduce, axis=None))
     sum = staticmethod(functools.partial(np.add.reduce, axis=None))
     all = staticmethod(functools.partial(np.logical_and.reduce, axis=None))
     any = staticmethod(functools.partial(np.logical_or.reduce, axis=None))
@@ -87,6 +114,15 @@ class NumpyBackend(Backend):
 
     def zeros(self, shape: Shape, dtype: Any = None) -> Array:
         return np.zeros(shape, dtype) if shape else np.dtype(dtype).type(0)
+
+    def widen(self, array: Array) -> Array:
+        return array if type(array) is np.float64 else self.cast(array, np.float64)
+
+    def flat(self, array: Array) -> Array:
+        return array.reshape(-1)
+
+    def eps(self, dtype: Any) -> float:
+        return 2.0**-23 if np.dtype(dtype).char in "fF" else 2.0**-52
 
     def is_complex(self, dtype: Any) -> bool:
         return np.dtype(dtype).kind == "c"

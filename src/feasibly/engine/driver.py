@@ -19,6 +19,7 @@ from feasibly.core.meter import Meter
 from feasibly.core.vectors import norm
 from feasibly.engine.checkpoint import Checkpoint
 from feasibly.engine.loop import advance, figures, iterate
+from feasibly.engine.polyhedron import Polyhedron, fits
 from feasibly.engine.proof import sum_of_cuts
 from feasibly.engine.prover import HostProver, Prover
 from feasibly.engine.review import Course, Reviewer
@@ -143,6 +144,7 @@ class Driver:
         self.meter = Meter("solving", "iterations") if shown else None
         self.compiled = problem.backend.compiles and self.team is None
         self.chunk = problem.backend.stride
+        self.polyhedron: Polyhedron | None = None
         self.stop_wanted = False
 
     def _request_stop(self) -> bool:
@@ -185,6 +187,10 @@ class Driver:
     def _steps(self, seen: Problem, run: Run) -> tuple[Run, list[Any]]:
         """The run some steps on, and their rows of the history."""
         backend = seen.backend
+        if self.polyhedron is not None:
+            outcome = self.polyhedron.advance(seen, run, _LONGEST_CHUNK // 4 if self.callback is None else 1)
+            if outcome is not None:
+                return outcome
         if not self.compiled:
             run = iterate(seen, self.method, run)
             return run, [] if run.code == BROKEN else [tuple(map(float, figures(seen, run)))]
@@ -199,6 +205,8 @@ class Driver:
         problem, team = self.problem, self.team
         saved, history = self._resume(Course(run, Lens(), None), np.array([tuple(map(float, figures(problem, run)))]))
         course, rows, intact = saved, history.tolist(), True
+        if fits(problem, self.method, run.state.x):
+            self.polyhedron = Polyhedron(problem, self.method, run.state.x)
         seen, is_due = problem.through(course.lens), problem.compiled(needs_review)
         observed = not (self.meter is None and self.callback is None and self.checkpoint is None)
         try:
@@ -206,8 +214,8 @@ class Driver:
                 while True:
                     # What is saved is the course before its review, which resuming then repeats.
                     if is_due(seen, self.method, course.run):
-                        course = self.review(course)
-                        seen = problem.through(course.lens)
+                        lens, course = course.lens, self.review(course)
+                        seen = seen if course.lens is lens else problem.through(course.lens)
                         if int(course.run.code) != RUNNING:
                             break
                     if self.stop_wanted if team is None else team.stopping:

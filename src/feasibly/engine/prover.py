@@ -1,6 +1,7 @@
 """Choosing how to look for a proof of emptiness."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ from feasibly.sets.tolerance import blur_of, sum_share, value_share
 Outcome = tuple[Array, Proof | None, Array]
 
 _ROUNDS = 10
+_WORK_A_PASS = 3000
 # A point's distance is rounding error. Above this share of the problem's own scale, it may hide a conflict.
 _COARSE = 1e-3
 # The most stored entries for which every feasible point gets a second opinion from the linear inequalities.
@@ -87,13 +89,16 @@ class HostProver(Prover):
         return search(wide, backend.cast(x, dtype), backend.widen(blur), _ROUNDS)
 
     def prove(self, seen: Problem, x: Array, *, thorough: Array, effort: Array) -> Outcome:
-        backend = self.backend
-        # The dense search costs about its entries to the power 1.5. It must not outweigh the run so far.
-        most = int(min(MOST_ENTRIES, FEW_ENTRIES * max(1.0, float(effort) / 64) ** (2 / 3)))
-        outcome = self._linear(backend.to_numpy(x), value_share(backend, self.dtype), most)
-        if outcome is not None:
-            return outcome
-        return self._by_cuts(seen, x) if thorough else search(seen, x, blur_of(backend, x), 0)
+        backend, share = self.backend, value_share(self.backend, self.dtype)
+        if not thorough:
+            # The dense search takes about its entries to the power 1.5, and must not outweigh the run so far.
+            affordable = int(min(MOST_ENTRIES, (_WORK_A_PASS * float(effort)) ** (2 / 3)))
+            whole = math.prod(self.shape) * (math.prod(self.shape) + sum(family._size for family in self.given))
+            outcome = self._linear(backend.to_numpy(x), share, affordable) if whole <= affordable else None
+            if outcome is None and self.problem.radius == math.inf:
+                return backend.zeros(()) > 0, None, backend.zeros(())
+            return outcome or search(seen, x, blur_of(backend, x), 0)
+        return self._linear(backend.to_numpy(x), share, MOST_ENTRIES) or self._by_cuts(seen, x)
 
     def overrule(self, x: Array, reached: tuple[Array, ...]) -> Outcome | None:
         """Far from the origin, rounding excuses more than the sets' data. They are then tried from the origin."""

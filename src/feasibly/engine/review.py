@@ -138,8 +138,7 @@ class Reviewer:
         backend, run = self.backend, course.run
         last = called.stuck | (run.code != RUNNING)
         seen = self.problem.through(course.lens._replace(refinements=None))
-        effort = backend.xp.where(last | called.doubt, 1e3, 1.0 + 0 * run.state.passes) * run.state.passes
-        outcome = self.prover.prove(seen, self._point(course), thorough=called.doubt | called.stuck, effort=effort)
+        outcome = self.prover.prove(seen, self._point(course), thorough=called.doubt | last, effort=run.state.passes)
         state = run.state._replace(passes=run.state.passes + outcome[2])
         agenda = run.agenda._replace(prove_at=2 * run.iterations + 10)
         course = course._replace(run=run._replace(state=state, agenda=agenda))

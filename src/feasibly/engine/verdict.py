@@ -1,7 +1,7 @@
 """What is judged after every step: whether the run is over, or needs a closer look from `review`."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from feasibly.backends.arrays import Array
 from feasibly.methods.base import Method, State
@@ -10,11 +10,11 @@ from feasibly.sets.problem import Pass, Problem
 from feasibly.sets.tolerance import size_share
 
 # Displacements that cancel to this share of their size suggest that the sets do not meet.
-_SUSPECT = 1e-6
+SUSPECT = 1e-6
 # At this share, a least-squares run is as near the compromise as it will get.
-_CANCELLED = 2.0**-42
+CANCELLED = 2.0**-42
 # Steps without progress that end a least-squares run once the intersection is proved empty.
-_SETTLING = 10
+SETTLING = 10
 _FIRST_SURVEY = 16
 
 #: The stages of a run: on the problem as given, on a scaled one, and on the way to the compromise.
@@ -99,9 +99,9 @@ def _cancel(problem: Problem, at: Pass, share: float) -> Array:
 
 def _doubt(problem: Problem, run: Run) -> Array:
     xp, at = problem.backend.xp, run.state.at
-    beyond_bounds = problem.clearance(at) > 1.01 * (xp.sqrt(at.xx) + problem.radius)
+    beyond_bounds = at.s > 1.01 * xp.sqrt(at.dd) * (xp.sqrt(at.xx) + problem.radius)
     travelled_too_far = run.state.travelled > 2 * run.limits.reach**2
-    return beyond_bounds | travelled_too_far | (_cancel(problem, at, _SUSPECT) & (at.s > 0))
+    return beyond_bounds | travelled_too_far | (_cancel(problem, at, SUSPECT) & (at.s > 0))
 
 
 def signals(problem: Problem, method: Method, run: Run) -> Signals:
@@ -123,13 +123,19 @@ def signals(problem: Problem, method: Method, run: Run) -> Signals:
         survey = running & ~watch.proved & (iterations >= agenda.survey_at)
     settled = watch.proved
     if method._settle is not None:
-        settled = settled & ((watch.idle > _SETTLING) | _cancel(problem, at, _CANCELLED))
+        settled = settled & ((watch.idle > SETTLING) | _cancel(problem, at, CANCELLED))
     return Signals(near, doubt, audit, prove, survey, stuck, settled)
 
 
 def needs_review(problem: Problem, method: Method, run: Run) -> Array:
     called = signals(problem, method, run)
     return (run.code != RUNNING) | called.audit | called.prove | called.survey | called.stuck | called.settled
+
+
+def wanted_fall(problem: Problem, method: Method, watch: Watch, dtype: Any) -> Array:
+    """The share by which s must fall, for a method that minimises it, to count as progress."""
+    noise = 64 * problem.backend.eps(dtype)
+    return problem.backend.xp.where(watch.proved, max(method._settle or 0, noise), noise + 0 * watch.s)
 
 
 def watched(problem: Problem, method: Method, watch: Watch, limits: Limits, state: State) -> Watch:
@@ -140,12 +146,10 @@ def watched(problem: Problem, method: Method, watch: Watch, limits: Limits, stat
         progress = xp.abs(at.s - watch.s) > noise * watch.s  # a rise is no stall
         progress = progress | (state.travelled - watch.travelled > 1e-3 * limits.reach**2)  # nor is nearing a doubt
     else:
-        wanted = xp.where(watch.proved, max(method._settle, noise), noise + 0 * at.s)
+        wanted = wanted_fall(problem, method, watch, at.d.dtype)
         sharper = (at.dd < watch.dd / 4) & (~watch.proved | (method._settle == 0))
         progress = (at.s < (1 - wanted) * watch.s) | sharper
-    marks = backend.choose(
-        progress, (xp.zeros_like(watch.idle), at.s, at.dd, state.travelled), (watch.idle + 1, *watch[2:])
-    )
+    marks = backend.choose(progress, (0 * watch.idle, at.s, at.dd, state.travelled), (watch.idle + 1, *watch[2:]))
     return Watch(watch.proved, *marks)
 
 

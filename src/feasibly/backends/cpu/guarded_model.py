@@ -10,105 +10,119 @@ from feasibly.backends.cpu.nnls import multipliers
 
 
 @kernel
-def _add_product(left: Small, right: Small, out: Small) -> None:
-    """out += left @ right. Unfilled slots are zeros, and are skipped."""
-    for i in range(left.shape[0]):
-        row = out[i]
-        for k in range(left.shape[1]):
-            factor, other = left[i, k], right[k]
-            if factor != 0:
-                for j in range(row.size):
-                    row[j] += factor * other[j]
+def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, work: Small) -> None:
+    """The two-loop recursion on one normal. It fills the cut's place in each of the work's five tables."""
+    step_products, gram, _, _, scale = curvature
+    seen, unseen, reached, on_steps, products = work[0, cut], work[1, cut], work[2, cut], work[3, cut], work[4, cut]
+    size, basis = normals.shape[0], np.zeros(normals.shape[0])
+    for j in range(size):
+        unseen[j] = normals[j, cut]
+    for i in order[::-1]:
+        total = 0.0
+        for j in range(size):
+            total += step_products[i, j] * unseen[j]
+        seen[i] = unit[i] * total
+        unseen[i] -= unit[i] * seen[i]
+    for i in range(size):
+        total = 0.0
+        for j in range(size):
+            total += gram[i, j] * unseen[j]
+        basis[i] = reached[i] = scale * total
+    for i in order:
+        factor = on_steps[i] = unit[i] * (seen[i] - unit[i] * basis[i])
+        for j in range(size):
+            basis[j] += factor * step_products[i, j]
+    for j in range(size):
+        products[j] = 0
+    for i in range(size):
+        factor = basis[i]
+        for j in range(size):
+            products[j] += factor * normals[i, j]
+    seen[-1] = on_steps[-1] = 0
 
 
 @kernel
-def _times(matrix: Small, vector: Small) -> Small:
-    out = np.zeros(matrix.shape[0])
-    for i in range(out.size):
-        for j in range(vector.size):
-            out[i] += matrix[i, j] * vector[j]
+def _products(work: Small, cuts: Small) -> Small:
+    """<normal, H normal> among the cuts, in the form that keeps it positive semidefinite."""
+    out = np.empty((cuts.size, cuts.size))
+    for a in range(cuts.size):
+        for b in range(a + 1):
+            i, k, total = cuts[a], cuts[b], 0.0
+            for j in range(work.shape[2]):
+                total += work[0, i, j] * work[0, k, j] + work[1, i, j] * work[2, k, j]
+            out[a, b] = out[b, a] = total
     return out
 
 
 @kernel
 def _form(matrix: Small, vector: Small) -> float:
-    total, image = 0.0, _times(matrix, vector)
+    total = 0.0
     for i in range(vector.size):
-        total += vector[i] * image[i]
+        for j in range(vector.size):
+            total += vector[i] * matrix[i, j] * vector[j]
     return total
 
 
 @kernel
-def _first_loop(step_products: Small, order: Small, unit: Small, normals: Small) -> tuple[Small, Small]:
-    """From the newest pair to the oldest, take out of each normal what the pair accounts for."""
-    seen, unseen = np.zeros(step_products.shape), normals.copy()
-    for i in order[::-1]:
-        if unit[i] != 0:
-            _add_product(step_products[i : i + 1], unseen, seen[i : i + 1])
-            for j in range(seen.shape[1]):
-                seen[i, j] *= unit[i]
-                unseen[i, j] -= unit[i] * seen[i, j]
-    return seen, unseen
+def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float, push: Small) -> int:
+    """Add to the cuts up to as many again, of those that the step falls shortest of. Returns their new number."""
+    short, last = gaps.copy(), count
+    for a in range(count):
+        factor, cut = push[a] + (own if a == 0 else 0.0), cuts[a]
+        for j in range(gaps.size):
+            short[j] -= factor * work[4, cut, j]
+    for a in range(count):
+        short[cuts[a]] = 0
+    while last < 2 * count:
+        worst = 0
+        for j in range(gaps.size):
+            worst = j if short[j] > short[worst] else worst
+        if not short[worst] > 0:
+            break
+        cuts[last], short[worst], last = worst, 0, last + 1
+    return last
 
 
 @kernel
-def _mix(products: Small, gaps: Small, own: float, trust: float, s: float, eps: float, most_growth: float) -> Small:
-    mix = np.zeros(gaps.size)
-    mix[-1] = own
-    if trust > 0:
-        short = gaps.copy()
-        for i in range(short.size):
-            short[i] -= own * products[i, -1]
-        push = multipliers(products, short, eps)
-        growth = np.sqrt(abs(_form(products, push) / products[-1, -1])) if products[-1, -1] != 0 else 0.0
-        for i in range(mix.size):
-            mix[i] += trust * push[i] / max(growth / most_growth, 1.0)
-    shrink = np.sqrt(max(_form(products, mix) / (most_growth**2 * s), 1.0)) if s != 0 else 1.0
-    for i in range(mix.size):
-        mix[i] /= shrink
-    return mix
-
-
-@kernel
-def _propose(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, s: float, rules: Any) -> Small:
-    step_products, gram, stored_at, curved, scale = curvature
+def proposed(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, s: float, rules: Any) -> Small:
+    """Few cuts bear on a step, so H is applied only to those that turn out to be violated."""
+    step_products, _, stored_at, curved, scale = curvature
     eps, _, overshoot, most_growth = rules[:4]
     depth, oldest, any_curved = stored_at.size, min(stored_at), False
-    order, unit = np.empty(depth, np.int64), np.zeros(depth)
+    order, unit = np.zeros(depth, np.int64), np.zeros(depth)
     for i in range(depth):
         order[(stored_at[i] - oldest) % depth] = i
         if curved[i]:
             unit[i], any_curved = 1 / np.sqrt(step_products[i, i]), True
-    seen, unseen = _first_loop(step_products, order, unit, normals)
-    reached, products = np.zeros(gram.shape), np.zeros(gram.shape)
-    _add_product(gram, unseen, reached)
-    for i in range(depth + 1):
-        for j in range(depth + 1):
-            reached[i, j] *= scale
-    _add_product(seen.T.copy(), seen, products)
-    _add_product(unseen.T.copy(), reached, products)
-    mix = _mix(products, gaps, damping * (1 + overshoot * trust * any_curved), trust, s, eps, most_growth)
-
-    factors, first, second, on_basis = (
-        np.zeros(2 * depth + 1),
-        _times(seen, mix),
-        _times(reached, mix),
-        _times(unseen, mix),
-    )
-    for i in order:  # the second loop; steps not reached yet still have a factor of 0
-        total = second[i]
-        for j in range(depth):
-            total += factors[j] * step_products[j, i]
-        factors[i] = unit[i] * (first[i] - unit[i] * total)
-    finite = True
-    for i in range(depth + 1):
-        factors[depth + i] = scale * on_basis[i]
-        finite = finite and np.isfinite(factors[i]) and np.isfinite(factors[depth + i])
-    return factors if finite else np.zeros(factors.size)
+    own, work = damping * (1 + overshoot * trust * any_curved), np.empty((5, depth + 1, depth + 1))
+    cuts, known, count = np.full(depth + 1, depth), 0, 1
+    while True:
+        for a in range(known, count):
+            _apply(curvature, order, unit, normals, cuts[a], work)
+        products, short = _products(work, cuts[:count]), np.empty(count)
+        for a in range(count):
+            short[a] = gaps[cuts[a]] - own * products[a, 0]
+        mix = multipliers(products, short, eps) if trust > 0 else np.zeros(count)
+        known, count = count, _most_violated(work, gaps, cuts, count, own, mix) if trust > 0 else count
+        if known == count:
+            break
+    growth = np.sqrt(abs(_form(products, mix) / products[0, 0])) if products[0, 0] != 0 else 0.0
+    for a in range(count):
+        mix[a] = trust * mix[a] / max(growth / most_growth, 1.0) + (own if a == 0 else 0.0)
+    shrink = np.sqrt(max(_form(products, mix) / (most_growth**2 * s), 1.0)) if s != 0 else 1.0
+    factors = np.zeros(2 * depth + 1)
+    for a in range(count):
+        for i in range(depth + 1):
+            factors[i] += mix[a] / shrink * work[3, cuts[a], i]
+            factors[depth + i] += mix[a] / shrink * scale * work[1, cuts[a], i]
+    for factor in factors:
+        if not np.isfinite(factor):
+            return np.zeros(factors.size)
+    return factors
 
 
 def propose(model: Any, s: float, rules: Any) -> Small:
-    return _propose(tuple(model.curvature), *model[1:], s, tuple(rules))
+    return proposed(tuple(model.curvature), *model[1:], s, tuple(rules))
 
 
 @kernel
@@ -133,7 +147,7 @@ def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: floa
 
 
 @kernel
-def _learn(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, trial: Any, rules: Any) -> Any:
+def learned(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, trial: Any, rules: Any) -> Any:
     products, s, s_error, new_s, new_dd = trial
     eps, most_trust, _, _, gain, armijo, wolfe, distrust = rules
     depth, slot = curvature[2].size, 0
@@ -154,16 +168,18 @@ def _learn(curvature: Any, normals: Small, gaps: Small, trust: float, damping: f
     for j in range(depth):
         normals[slot, j] = normals[depth, j]
     gaps[slot] = s
+    step_products = curvature[0]
     for i in range(depth + 1):
+        along = step_products[slot, i]
         for j in range(depth + 1):
-            gaps[j] -= curvature[0][slot, i] * normals[i, j]
+            gaps[j] -= along * normals[i, j]
     gaps[depth] = new_s
     trust = min(2 * trust + gain, most_trust) if new_s < (1 - gain) * s else 0.7 * trust
     return accept, curvature, normals, gaps, trust, 1.0
 
 
 def learn(model: Any, trial: Any, rules: Any) -> Any:
-    accept, (*arrays, scale), normals, gaps, trust, damping = _learn(
+    accept, (*arrays, scale), normals, gaps, trust, damping = learned(
         tuple(model.curvature), *model[1:], tuple(trial), tuple(rules)
     )
     curvature = type(model.curvature)(*arrays, np.float64(scale))

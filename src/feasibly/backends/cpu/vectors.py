@@ -60,7 +60,7 @@ def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _combine(first: int, last: int, x: Array, d: Array, factors: Array, rows: Array, result: Array) -> None:
+def combine_tiles(first: int, last: int, x: Array, d: Array, factors: Array, rows: Array, result: Array) -> None:
     factor = factors[-1]
     for tile in range(first, last):
         start, stop = tile * TILE, (tile + 1) * TILE
@@ -80,7 +80,7 @@ def combine(x: Array, d: Array, factors: Array, rows: Array) -> Array:
     flat = reals(x)
     result = np.empty_like(flat)
     args = flat, reals(d), factors.astype(flat.dtype), real_rows(rows), result
-    spread(_combine, tiles(flat.size), parts_for(rows.size // 2), *args)
+    spread(combine_tiles, tiles(flat.size), parts_for(rows.size // 2), *args)
     return result.view(x.dtype).reshape(x.shape)
 
 
@@ -100,7 +100,7 @@ def project_rows(rows: Array, vector: Array) -> Array:
 
 
 @kernel
-def _record(
+def record_groups(
     first: int, last: int, rows: Array, turn: int, x: Array, trial: Array, d: Array, new_d: Array, sums: Array
 ) -> None:
     pairs = rows.shape[0] // 2
@@ -133,5 +133,5 @@ def _record(
 def record_pair(rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Array]:
     basis = real_rows(rows)
     sums = np.zeros((-(-tiles(basis.shape[1]) // _GROUP), basis.shape[0], 4))
-    spread(_record, len(sums), parts_for(basis.size // 2), basis, int(turn), *map(reals, vectors), sums)
+    spread(record_groups, len(sums), parts_for(basis.size // 2), basis, int(turn), *map(reals, vectors), sums)
     return rows, _total(sums)

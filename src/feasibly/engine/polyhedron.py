@@ -1,0 +1,148 @@
+"""Handing a small polyhedron to a kernel that takes whole stretches of the default method.
+
+`loop.iterate` stays the definition. The kernel only has to halt no later than a signal of `verdict` would, and all
+that follows a halt is decided as for any other run.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feasibly.engine.verdict import CANCELLED, SETTLING, SUSPECT, Run, Watch, status, wanted_fall
+from feasibly.methods.base import Method, State
+from feasibly.methods.guarded_model import Model
+from feasibly.methods.lbfgs import Curvature
+from feasibly.methods.quasi_newton import Memory, QuasiNewton
+from feasibly.operators.dense import Dense
+from feasibly.operators.sparse import Sparse
+from feasibly.sets.box import Box
+from feasibly.sets.problem import Pass, Problem
+from feasibly.sets.slabs import Slabs
+from feasibly.sets.tolerance import size_share
+
+# Beyond these, the threaded kernels of a pass gain more than calling them from Python costs.
+_MOST_ENTRIES, _MOST_UNKNOWNS = 2**17, 2**13
+
+
+def _entries(family: Any) -> float:
+    if not isinstance(family, Slabs) or family._bounds.lower.dtype.kind == "c":
+        return math.inf
+    A = family.A
+    return A.matrix.size if isinstance(A, Dense | Sparse) and not A._complex else math.inf
+
+
+def _compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries, their columns and the length of each row."""
+    if isinstance(matrix, np.ndarray):
+        stored = matrix != 0
+        return matrix[stored], np.nonzero(stored)[1], stored.sum(axis=1)
+    return matrix.data, matrix.indices, np.diff(matrix.indptr)
+
+
+def fits(problem: Problem, method: Method, x: Any) -> bool:
+    if problem.team is not None or not isinstance(method, QuasiNewton) or problem.backend.kernel("descend") is None:
+        return False
+    others = [family for family in problem.families if not isinstance(family, Box)]
+    shaped = x.dtype.kind == "f" and x.size <= _MOST_UNKNOWNS and 0 < len(others) >= len(problem.families) - 1
+    return shaped and sum(map(_entries, others)) <= _MOST_ENTRIES
+
+
+class Polyhedron:
+    """All rows as one matrix, and the box if there is one."""
+
+    def __init__(self, problem: Problem, method: Any, x: np.ndarray) -> None:
+        self.method, self.shape, self.dtype = method, x.shape, x.dtype
+        self.slabs = [k for k, family in enumerate(problem.families) if isinstance(family, Slabs)]
+        self.box = next((k for k, family in enumerate(problem.families) if isinstance(family, Box)), -1)
+        families: Any = problem.families
+        entries, columns, lengths = map(
+            np.concatenate, zip(*(_compressed(families[k].A.matrix) for k in self.slabs), strict=True)
+        )
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        self.matrix = entries.astype(x.dtype), columns.astype(np.uint32), starts.astype(np.uint32)
+        self.owners = np.repeat(self.slabs, [families[k]._size for k in self.slabs])
+        self.seen: Problem | None = None
+
+    def _spread(self, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+        full = np.empty(shape, self.dtype)
+        full[...] = values
+        return full.reshape(-1)
+
+    def _look_through(self, seen: Any) -> None:
+        families, stretches = seen.families, seen.stretches or [1] * len(seen.families)
+        each = [(*families[k]._bounds, stretches[k], seen.weights[k]) for k in self.slabs]
+        rows = [
+            np.concatenate(
+                [self._spread(part, (families[k]._size,)) for k, part in zip(self.slabs, parts, strict=True)]
+            )
+            for parts in zip(*each, strict=True)
+        ]
+        ends, weight = (-math.inf, math.inf, 1), 0.0
+        if self.box >= 0:
+            ends, weight = (*families[self.box]._enclosure(), stretches[self.box]), float(seen.weights[self.box])
+        box = *(self._spread(part, self.shape) for part in ends), weight, self.box
+        units = self._spread(1 if seen.units is None else seen.units, self.shape)
+        self.seen = seen
+        self.arrays = (*self.matrix, *rows, self.owners), box, units, len(families), seen.total, seen.magnitude
+
+    def _halts(self, seen: Problem, run: Run, most: int) -> tuple[tuple[Any, ...], int]:
+        """Bounds on the figures, and on the number of steps, within which no signal can be raised."""
+        method, (_, watch, agenda, limits, _, iterations) = self.method, run
+        share, floor = size_share(seen.backend, self.dtype), 4 * seen.backend.eps(self.dtype) * seen.magnitude
+        proved, doubting = bool(watch.proved), not (watch.proved or method._expects_conflict)
+        audits = limits.tol is None and not proved
+        times = limits.max_iter, agenda.audit_at, agenda.prove_at, agenda.survey_at
+        doubting = doubting and iterations >= agenda.prove_at
+        halts = (
+            -1.0 if limits.tol is None else float(limits.tol),
+            share,
+            (floor, share * agenda.first_gap + floor),
+            -1.0 if not audits else math.inf if iterations >= agenda.audit_at else float(agenda.audit_gap),
+            CANCELLED if proved else SUSPECT if doubting else -1.0,
+            float(seen.radius) if doubting else math.inf,
+            SETTLING if proved else method._patience,
+            float(wanted_fall(seen, method, watch, self.dtype)),
+            not proved or method._settle == 0,
+        )
+        return halts, int(min(most, *(time - iterations for time in times if time > iterations)))
+
+    def advance(self, seen: Problem, run: Run, most: int) -> tuple[Run, list[Any]] | None:
+        """The run up to `most` steps on, and their rows of the history; or None if the next step gives NaN."""
+        if seen is not self.seen:
+            self._look_through(seen)
+        state, watch, (halts, steps) = run.state, run.watch, self._halts(seen, run, most)
+        (vectors, model), log = state.memory, np.empty((steps, 2))
+        kernel: Any = seen.backend.kernel("descend")
+        taken, x, d, figures, distances, (curvature, *rest), marks = kernel(
+            self.arrays,
+            state.x.ravel(),
+            vectors,
+            (tuple(model.curvature), *model[1:]),
+            tuple(self.method._rules),
+            (int(watch.idle), watch.s, watch.dd),
+            halts,
+            log,
+        )
+        if not taken:
+            return None
+        s, dd, xx, gap, proximity = map(np.float64, figures)
+        zero, counts = np.float64(0), np.arange(1, taken + 1)
+        at = Pass(
+            d.reshape(self.shape),
+            s,
+            dd,
+            xx,
+            distances.max(),
+            zero,
+            (*distances,),
+            (zero,) * len(distances),
+            gap,
+            proximity,
+        )
+        model = Model(Curvature(*curvature[:4], np.float64(curvature[4])), *rest[:2], *map(np.float64, rest[2:]))
+        rows = np.column_stack([run.iterations + counts, state.passes + counts, log[:taken]]).tolist()
+        state = State(x.reshape(self.shape), at, state.passes + taken, state.travelled, Memory(vectors, model))
+        watch = Watch(watch.proved, np.int64(marks[0]), *map(np.float64, marks[1:]), watch.travelled)
+        run = Run(state, watch, run.agenda, run.limits, run.code, run.iterations + taken)
+        return run._replace(code=status(seen, self.method, run)), rows
