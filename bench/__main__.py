@@ -22,6 +22,7 @@ CASES = (
     "backends",
     "small",
     "polyhedra",
+    "launches",
     "growth",
     "ranks",
 )

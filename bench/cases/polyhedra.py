@@ -1,14 +1,13 @@
 """Whole solves of Netlib's constraints, against HiGHS's PDLP. Each side starts from the arrays."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import highspy
 import numpy as np
 
 from bench.harness import Race, Row, check, ms
 from bench.netlib import Polyhedron, read
+from bench.scoring import DATA
 
 
 def _pdlp(polyhedron: Polyhedron) -> np.ndarray:
@@ -32,7 +31,7 @@ def _violation(polyhedron: Polyhedron, x: np.ndarray) -> float:
 
 
 def measure(quick: bool) -> Iterator[Row]:
-    paths = sorted((Path(os.environ.get("FEASIBLY_DATA", "../shared/data")) / "netlib" / "feasible").glob("*.mps"))
+    paths = sorted((DATA / "netlib" / "feasible").glob("*.mps"))
     races = {}
     for path in paths[:1] if quick else paths:
         problem = read(path)

@@ -1,6 +1,6 @@
 """Comparing each backend's kernels with the Array API formulas, which define them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,11 @@ from feasibly.backends.selector import Neutral, move
 from feasibly.core import vectors
 from feasibly.core.nnls import cut_multipliers
 from feasibly.core.nodes import walk
+from feasibly.engine.loop import start_state
+from feasibly.methods import QuasiNewton
 from feasibly.sets.base import Family
+from feasibly.sets.problem import Problem
+from feasibly.sets.stretching import stretch_of, stretched_share
 from feasibly.sets.sweeps import sweep
 from feasibly.sets.variation import slope_lengths
 
@@ -23,8 +27,16 @@ _SHAPE = (37, 45)
 Case = Callable[[Backend, Array], Any]
 
 
-def _share(family: Family) -> Case:
-    return lambda backend, x: family._bind(backend, _SHAPE, x.dtype)._share(x, backend.full((), 0.5, x.dtype))
+def _share(family: Family, stretched: bool = False) -> Case:
+    def case(backend: Backend, x: Array) -> Any:
+        bound, weight = family._bind(backend, _SHAPE, x.dtype), backend.full((), 0.5, x.dtype)
+        if stretched:
+            share = stretched_share(bound, x, weight, stretch_of(bound, 1 + x * x))
+        else:
+            share = bound._share(x, weight)
+        return share.d, share.figures()
+
+    return case
 
 
 def _sweep(family: Family) -> Case:
@@ -55,6 +67,8 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "convolution", _share(sets.Slabs(blur, -1, 2))
     yield "wide convolution", _share(sets.Slabs(operators.Convolution(matrix[:, :15], _SHAPE), -1, 2))
     yield "box", _share(sets.Box(0, 1))
+    yield "stretched box", _share(sets.Box(matrix[0].reshape(_SHAPE) - 1, None), stretched=True)
+    yield "stretched slabs", _share(families["sparse slabs"], stretched=True)
     yield "ball", _share(sets.Ball(1, center=matrix[0].reshape(_SHAPE)))
     yield "L1 ball", _share(sets.L1Ball(100))
     yield "total variation", _share(sets.TotalVariationBall(500))
@@ -63,21 +77,32 @@ def _cases() -> Iterator[tuple[str, Case]]:
     def memory(backend: Backend, x: Array) -> Any:
         rows, turn = move(backend, np.array(matrix), x.dtype), backend.full((), 11, backend.index)
         rows, products = vectors.record_pair(backend, rows, turn, x, x * x, 2 * x, x + 1)
-        mixed = vectors.combine(backend, x, products[0, 0], x * x, products[:, 1], rows)
-        return mixed, vectors.project_rows(backend, rows, (x,)), vectors.add_up(backend, (x + 1, x * x), x)
+        mixed = vectors.combine(backend, x, x * x, move(backend.small, np.cos(np.arange(19))), rows)
+        sums = products, vectors.project_rows(backend, rows, x), vectors.squared_norm(backend, x)
+        total, *squares = vectors.add_up(backend, (x + 1, x * x), x)
+        return mixed, total, *map(backend.read, (*sums, *squares))
 
     def subproblem(backend: Backend, x: Array) -> Array:
-        gram, gaps = (move(backend, part, backend.wide) for part in (matrix @ matrix.T, matrix[:, 0]))
-        return cut_multipliers(backend, gram, gaps, backend.eps(x.dtype))
+        gram, gaps = (move(backend.small, part, backend.wide) for part in (matrix @ matrix.T, matrix[:, 0]))
+        return cut_multipliers(backend.small, gram, gaps, backend.eps(x.dtype))
+
+    def steps(backend: Backend, x: Array) -> Array:
+        family = families["dense slabs"]._bind(backend, _SHAPE, x.dtype)
+        method, problem = QuasiNewton(depth=3)._prepare(
+            Problem(backend, x, [family], [backend.full((), 1.0)], None), [], x
+        )
+        state = start_state(problem, method, x, backend.zeros(()))
+        return backend.fori(4, lambda _, state: method._step(problem, state, 1), state).x
 
     yield "stored vectors", memory
     yield "cut subproblem", subproblem
+    yield "the default's steps", steps
 
 
-def compare_kernels(backend: Backend) -> Iterator[tuple[str, str, float]]:
+def compare_kernels(backend: Backend, only: Sequence[str] = ()) -> Iterator[tuple[str, str, float]]:
     """Each case, precision and difference from the formulas in plain NumPy, as a share of the largest value."""
     plain, point = Backend("numpy", np), np.random.default_rng(1).normal(size=_SHAPE)
-    for name, case in _cases():
+    for name, case in (named for named in _cases() if not only or named[0] in only):
         for precision in ("float32",) if backend.is_single(backend.wide) else TOLERANCES:
             x = point.astype(precision)
             with backend.context():

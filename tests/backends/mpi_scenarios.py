@@ -9,6 +9,7 @@ from mpi4py.MPI import COMM_WORLD as comm
 
 import feasibly as fs
 from feasibly import methods as m
+from feasibly.backends import mpi
 
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(40, 12))
@@ -66,6 +67,15 @@ def count_collectives():
     assert list(made(5) - made(2)) == [3, 3, 6]
 
 
+def collect_in_pieces():
+    mpi._MOST_BYTES = 100
+    work = None if comm.rank == 1 else (np.arange(90, dtype="f").reshape(9, 10).T + comm.rank, {"rank": comm.rank})
+    gathered = mpi.Team(comm).collect(work)
+    assert [notes["rank"] for _, notes in gathered] == ([] if comm.rank else [0, 2][: 1 + (comm.size > 2)])
+    for array, notes in gathered:
+        np.testing.assert_array_equal(array, np.arange(90).reshape(9, 10).T + notes["rank"])
+
+
 def fail_together():
     calls = []
 
@@ -105,6 +115,6 @@ def stop_and_resume():
 
 
 if __name__ == "__main__":
-    for scenario in (agree, scale_together, count_collectives, fail_together, stop_and_resume):
+    for scenario in (agree, scale_together, count_collectives, collect_in_pieces, fail_together, stop_and_resume):
         scenario()
     print("all done")

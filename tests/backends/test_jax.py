@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 import feasibly as fs
 from bench.problems import DISK_CENTERS, TABLE_1_STARTS, ct_slabs, disk_distances
 from feasibly.backends.selector import backend_named
+from feasibly.engine import driver, loop
 from feasibly.selfcheck import TOLERANCES, compare_kernels
 
 jax = pytest.importorskip("jax")
@@ -103,6 +104,34 @@ def test_the_solve_lowers_for_cuda_without_callbacks_or_large_constants():
     assert not re.search(r"custom_call @\w*callback|outfeed|stablehlo\.send", text)
     assert max(len(line) for line in text.splitlines() if "stablehlo.constant" in line) < 2000
     assert "DEFAULT" not in "".join(line for line in text.splitlines() if "dot_general" in line)
+
+
+@pytest.mark.parametrize("method", [None, fs.methods.CutMemory(depth=3), fs.methods.NonMonotone()], ids=repr)
+def test_a_step_for_cuda_has_no_factorisation_and_no_loop_of_unknown_length(method, monkeypatch):
+    steps, sets = [], [*imaging_sets(12, 0), fs.sets.Simplex(9)]
+    monkeypatch.setattr(
+        driver.Driver, "_steps", lambda self, seen, run: steps.append((seen, self.method, run)) or 1 / 0
+    )
+    with pytest.raises(ZeroDivisionError):
+        fs.solve(sets, jnp.zeros((12, 12), "f"), method=method)
+    text = jax.jit(loop.iterate).trace(*steps[0]).lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search(r"custom_call @\w*(getrf|lu_|solver|lapack)|triangular_solve", text)
+    # A loop of known length goes on while its counter is below a constant, and tests nothing else.
+    conditions = re.findall(r"cond \{\n(.*?)\} do \{", text, re.DOTALL)
+    assert conditions
+    for condition in conditions:
+        assert re.findall(r"stablehlo\.(\w+)", condition) == ["constant", "compare", "return"]
+
+
+def test_the_forms_for_a_gpu_give_the_same_numbers(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, cpu: default(*arguments))
+    jax.clear_caches()
+    try:
+        cases = [row for row in compare_kernels(backend_named("jax"), ("L1 ball", "cut subproblem"))]
+    finally:
+        jax.clear_caches()
+    assert cases
+    assert all(difference <= TOLERANCES[precision] for _, precision, difference in cases)
 
 
 def test_a_scipy_operator_runs_through_the_host():

@@ -5,11 +5,14 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import feasibly as fs
+from feasibly.backends import launcher
+from feasibly.backends.mpi import launched_team
 from feasibly.imaging.phantom import scan_ellipses
 
 ANGLES = np.arange(12) * np.pi / 12
@@ -18,10 +21,10 @@ STACK = scan_ellipses(24, ANGLES[:, None], np.arange(24) - 12.0)[:, None] * np.l
 
 def launch(ranks, folder, *arguments):
     pytest.importorskip("mpi4py")
-    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    if launcher is None:
+    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if mpiexec is None:
         pytest.skip("there is no mpiexec")
-    command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+    command = [mpiexec, "-n", str(ranks), sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=400)
 
 
@@ -44,3 +47,24 @@ def test_ranks_share_a_volumes_slices(tmp_path, ranks):
     done = launch(ranks, tmp_path, *line)
     assert (done.returncode, done.stderr.count("damaged"), "Traceback" in done.stderr) == (2, ranks, False)
     np.testing.assert_array_equal(np.load(tmp_path / "volume.npy"), volume)
+
+
+def test_slurms_tasks_are_a_team_only_under_pmix(monkeypatch):
+    for name, value in {"NTASKS": 11, "STEP_TASKS_PER_NODE": "4(x2),3", "NODEID": 2, "LOCALID": 1}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert (launcher.ranks(), launcher.ranks_on_node(), launcher.rank_on_node()) == (1, 1, 0)
+    monkeypatch.setenv("PMIX_RANK", "9")
+    assert (launcher.ranks(), launcher.ranks_on_node(), launcher.rank_on_node()) == (11, 3, 1)
+
+
+@pytest.mark.parametrize("joined", [1, 4])
+def test_tasks_that_mpi_does_not_join_are_refused(monkeypatch, joined):
+    world = SimpleNamespace(Get_size=lambda: joined, Get_rank=lambda: 0, Allreduce=None, allgather=None)
+    monkeypatch.setitem(sys.modules, "mpi4py", SimpleNamespace(MPI=SimpleNamespace(COMM_WORLD=world)))
+    monkeypatch.setenv("PMIX_RANK", "0")
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    if joined == 4:
+        assert launched_team().size == 4
+    else:
+        with pytest.raises(fs.BackendError, match="4 processes were launched, but MPI joins 1"):
+            launched_team()

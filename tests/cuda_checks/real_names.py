@@ -21,7 +21,7 @@ from cuda_checks.standin import arrays, namespace, sparse
 # Importing it loads cuSPARSE, which need not be installed.
 _ONLY_FOUND = "cupyx.cusparse"
 # Modules that never run on CuPy, and a name that the backend adds.
-_NOT_FOR_CUPY = ("jax_backend.py", "torch_backend.py")
+_NOT_FOR_CUPY = ("jax_backend.py", "torch_backend.py", "numpy_backend.py")
 _ADDED = {"cupy.linalg.svdvals"}
 
 

@@ -2,13 +2,15 @@
 
 import importlib.machinery
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
 
-from cuda_checks import run_python
+from cuda_checks import ROOT, run_python
 from cuda_checks.standin.kernels import kernel_names
 from feasibly.backends.cuda import launch
+from feasibly.backends.cuda.startup import LEAST_VERSION
 
 needs_cupy = pytest.mark.skipif(not importlib.machinery.PathFinder.find_spec("cupy"), reason="CuPy is not installed")
 
@@ -51,6 +53,14 @@ def test_nvrtc_compiles_every_kernel_in_both_precisions_without_a_warning():
     assert len(programs) == 4
     for ptx in programs:
         assert sorted(re.findall(r"\.entry (\w+)", ptx)) == sorted(written)
+
+
+@needs_cupy
+def test_the_cupy_that_names_are_checked_against_is_the_lowest_allowed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    least, extras = ".".join(map(str, LEAST_VERSION)), project["project"]["optional-dependencies"]
+    assert [extras[name][0].partition(">=")[2] for name in ("cuda12", "cuda13")] == [least] * 2
+    assert project["dependency-groups"]["gpu-check"][0].startswith(f"cupy-cuda12x=={least}.0;")
 
 
 @needs_cupy

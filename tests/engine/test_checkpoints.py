@@ -45,7 +45,7 @@ def test_a_run_may_go_on_with_more_iterations_and_on_another_backend(tmp_path, e
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
-@pytest.mark.parametrize("moment", ["np.savez", "os.fsync", "os.replace", "feasibly.engine.loop.judge"])
+@pytest.mark.parametrize("moment", ["np.savez", "os.fsync", "os.replace", "feasibly.engine.driver.Driver._observe"])
 def test_a_run_killed_even_while_saving_resumes_to_the_same_answer(tmp_path, moment):
     script = f"""if True:
         import os, signal, numpy as np, feasibly, feasibly.engine.archive
@@ -60,7 +60,7 @@ def test_a_run_killed_even_while_saving_resumes_to_the_same_answer(tmp_path, mom
                 os.kill(os.getpid(), signal.SIGKILL)
             return original(*args, **kwargs)
         {moment} = dying
-        corridor(checkpoint={str(tmp_path / "run.npz")!r})
+        corridor(checkpoint={str(tmp_path / "run.npz")!r}, callback=id)
     """
     setup = f"import sys; sys.path[:0] = {[str(Path(__file__).parent), str(FIXTURES.parent.parent)]}\n"
     assert subprocess.run([sys.executable, "-c", setup + script]).returncode == -9

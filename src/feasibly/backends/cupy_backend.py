@@ -1,4 +1,4 @@
-"""CuPy: data and decisions stay on the device. CuPy itself is first imported by `open_device`."""
+"""CuPy: large arrays stay on the device, and single numbers on the host. `open_device` first imports CuPy."""
 
 import contextlib
 import functools
@@ -7,49 +7,40 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.cuda import nnls, shrinkage, slabs, sparse, variation, vectors, xray
-from feasibly.backends.cuda.startup import check_device, current_device, gist, import_cupy, trying
+from feasibly.backends.cuda import pointwise, shrinkage, slabs, sparse, variation, vectors, xray
+from feasibly.backends.cuda.launch import Partials
+from feasibly.backends.cuda.namespace import Namespace
+from feasibly.backends.cuda.startup import announce_compiling, check_device, gist, import_cupy, own_device, trying
+from feasibly.backends.numpy_backend import NUMPY
 
 _KERNELS: tuple[Callable[..., Any], ...] = (
-    nnls.solve_nnls,
+    pointwise.ball_share,
+    pointwise.box_share,
     shrinkage.shrinkage,
     slabs.slab_update,
+    slabs.stretched_update,
     variation.slope_lengths,
     variation.variation_share,
+    vectors.add_up,
+    vectors.combine,
     vectors.dot,
     vectors.project_rows,
+    vectors.record_pair,
+    vectors.squared_norm,
     xray.smear_rays,
     xray.trace_rays,
 )
 
 
-class _Extended:
-    """A module with a few more names."""
-
-    def __init__(self, module: Any, **names: Any) -> None:
-        self.__dict__.update(names, _module=module)
-
-    def __getattr__(self, name: str) -> Any:
-        value = self.__dict__[name] = getattr(self._module, name)
-        return value
-
-
-def _namespace(cupy: Any) -> Any:
-    """CuPy's own functions. Some of array-api-compat's wrappers, such as `sign`, index by masks and so wait."""
-    svdvals = functools.partial(cupy.linalg.svd, compute_uv=False)
-    return _Extended(cupy, linalg=_Extended(cupy.linalg, svdvals=svdvals))
-
-
 class CupyBackend(Backend):
-    stride = 10
     calls_on_device = True
 
     def __init__(self, cupy: Any, index: int) -> None:
-        super().__init__("cupy", _namespace(cupy), f"device {index}")
+        super().__init__("cupy", Namespace(cupy), f"device {index}")
         self._placed = {}  # CuPy has no device keyword: arrays are made on the current device
-        self._number = index
+        self._cupy, self._number = cupy, index
         self._kernels = {kernel.__name__: functools.partial(kernel, self) for kernel in _KERNELS}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,15 +51,36 @@ class CupyBackend(Backend):
         return self.xp.cuda.Device(self._number)
 
     def owns(self, array: Array) -> bool:
-        return isinstance(array, self.xp.ndarray)
+        return isinstance(array, self._cupy.ndarray)
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
+        if getattr(array, "ndim", None) == 0:
+            return np.asarray(self.read(array), dtype)[()]
         with self._current():
             # Converting on the host keeps a double-precision copy of single-precision data off the device.
             return self.xp.asarray(array if self.owns(array) else np.asarray(array, dtype), dtype)
 
     def to_numpy(self, array: Array) -> np.ndarray:
-        return array.get()
+        return array.get() if self.owns(array) else np.asarray(array)
+
+    def read(self, result: Any) -> Any:
+        return result.total() if isinstance(result, Partials) else result.get()[()] if self.owns(result) else result
+
+    @property
+    def small(self) -> Backend:
+        return NUMPY
+
+    def full(self, shape: Shape, value: float, dtype: Any = None) -> Array:
+        return super().full(shape, value, dtype) if shape else NUMPY.full(shape, value, dtype)
+
+    def zeros(self, shape: Shape, dtype: Any = None) -> Array:
+        return super().zeros(shape, dtype) if shape else NUMPY.zeros(shape, dtype)
+
+    def cast(self, array: Array, dtype: Any) -> Array:
+        return super().cast(array, dtype) if self.owns(array) else NUMPY.cast(array, dtype)
+
+    def ratio(self, top: Array, bottom: Array) -> Array:
+        return super().ratio(top, bottom) if self.owns(top) or self.owns(bottom) else NUMPY.ratio(top, bottom)
 
     def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
         try:
@@ -82,10 +94,7 @@ class CupyBackend(Backend):
 
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
-        import cupyx
-
-        # If the user has asked CuPy to raise on singular matrices, it waits for the device after each `inv`.
-        with self._current(), cupyx.errstate(linalg="ignore"), super().context():
+        with self._current(), super().context():
             yield
 
     @functools.cached_property
@@ -111,7 +120,7 @@ class CupyBackend(Backend):
     def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
         def add(part: Array) -> Array:
             total = self.zeros((size,), part.dtype)
-            self.xp.add.at(total, indices, part)
+            self._cupy.add.at(total, indices, part)
             return total
 
         return self.by_parts(add, values)  # there are no atomic sums of complex numbers
@@ -134,10 +143,12 @@ class CupyBackend(Backend):
 @functools.cache
 def _opened(index: int) -> Backend:
     cupy = import_cupy()
+    announce_compiling(cupy)
     check_device(cupy, index)
     return CupyBackend(cupy, index)
 
 
 def open_device(index: int | None = None) -> Backend:
-    """The backend on a device, by default CuPy's current one, or a `BackendError` that says why it cannot run."""
-    return _opened(current_device(import_cupy()) if index is None else index)
+    """The backend on a device, by default this process's own, or a `BackendError` that says why it cannot run."""
+    cupy = import_cupy()
+    return _opened(own_device(cupy) if index is None else index)

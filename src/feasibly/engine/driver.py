@@ -159,7 +159,7 @@ class Driver:
         if self.meter is not None:
             self.meter.show(int(iteration), f"distance {distance:.3g}")
         if self.callback is not None:
-            x = self.problem.through(course.lens).outside(course.run.state.x)
+            x = self.review.seen(course.lens).outside(course.run.state.x)
             if isinstance(x, np.ndarray):
                 x = x.view()
                 x.flags.writeable = False
@@ -207,15 +207,15 @@ class Driver:
         course, rows, intact = saved, history.tolist(), True
         if fits(problem, self.method, run.state.x):
             self.polyhedron = Polyhedron(problem, self.method, run.state.x)
-        seen, is_due = problem.through(course.lens), problem.compiled(needs_review)
+        seen, is_due = self.review.seen(course.lens), problem.compiled(needs_review)
         observed = not (self.meter is None and self.callback is None and self.checkpoint is None)
         try:
             with _patient_interrupt(self._request_stop):
                 while True:
                     # What is saved is the course before its review, which resuming then repeats.
                     if is_due(seen, self.method, course.run):
-                        lens, course = course.lens, self.review(course)
-                        seen = seen if course.lens is lens else problem.through(course.lens)
+                        course = self.review(course)
+                        seen = self.review.seen(course.lens)
                         if int(course.run.code) != RUNNING:
                             break
                     if self.stop_wanted if team is None else team.stopping:

@@ -3,6 +3,7 @@
 It needs no bounded set and no converged point, and the conflict that it finds is one of few members.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -48,29 +49,36 @@ class Inequalities:
     """The rows of all stored real matrices, and the tightest bounds that any family puts on each entry."""
 
     def __init__(self, families: Sequence[Family], shape: Shape) -> None:
-        import scipy.sparse
-
         size = math.prod(shape)
-        self.shape, self.count, self.spans = shape, len(families), {}
+        self.shape, self.count, self.spans = shape, len(families), dict[int, slice]()
         self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
         self.low_owners, self.high_owners = np.full(size, -1, np.int32), np.full(size, -1, np.int32)
-        blocks, bounds = [scipy.sparse.csr_array((0, size))], [np.zeros((2, 0))]
+        self.blocks: list[Any] = []
+        bounds = [np.zeros((2, 0))]
         for k, family in enumerate(families):
             if (rows := _stored_rows(family)) is not None:
-                matrix, first = rows.A.matrix, sum(block.shape[0] for block in blocks)  # type: ignore[attr-defined]
-                blocks.append(
-                    scipy.sparse.csr_array(matrix if hasattr(matrix, "nnz") else to_host(matrix), dtype=float)
-                )
+                matrix, first = rows.A.matrix, sum(block.shape[0] for block in self.blocks)  # type: ignore[attr-defined]
+                self.blocks.append(matrix if hasattr(matrix, "nnz") else to_host(matrix))
                 bounds.append(np.stack([np.broadcast_to(bound.ravel(), rows.A.shape[:1]) for bound in rows[1:]]))
                 self.spans[k] = slice(first, first + rows.A.shape[0])
             elif has(family, Enclosed):
                 self._enclose(k, family)
-        self.A = scipy.sparse.vstack(blocks, format="csr")
-        self.A.eliminate_zeros()
-        self.sizes = abs(self.A)
         self.lower, self.upper = np.concatenate(bounds, axis=1)
         #: Whether they are known to have a common point, as far as this search can tell.
         self.consistent = False
+
+    @functools.cached_property
+    def A(self) -> Any:
+        import scipy.sparse
+
+        blocks = (scipy.sparse.csr_array(block, dtype=float) for block in ((0, self.low.size), *self.blocks))
+        matrix = scipy.sparse.vstack(list(blocks), format="csr")
+        matrix.eliminate_zeros()
+        return matrix
+
+    @functools.cached_property
+    def sizes(self) -> Any:
+        return abs(self.A)
 
     def _enclose(self, k: int, family: Any) -> None:
         bounds = family._bind(NUMPY, self.shape, np.float64)._enclosure()
@@ -79,9 +87,10 @@ class Inequalities:
         self.low, self.high = np.maximum(self.low, low), np.minimum(self.high, high)
 
     def finest(self) -> float:
-        """About the least distance from the origin to a bound that does not pass through it."""
-        norms = self.sizes.sum(axis=1)
-        data = np.abs(np.concatenate([self.lower / norms, self.upper / norms, self.low, self.high]))
+        """No more than the distance from the origin to any bound that does not pass through it."""
+        entries = (block.data if hasattr(block, "nnz") else block for block in self.blocks)
+        norm = np.sqrt(sum(np.square(part, dtype=float).sum() for part in entries))
+        data = np.abs(np.concatenate([self.lower / norm, self.upper / norm, self.low, self.high]))
         return float(data[data > 0].min(initial=np.inf))
 
     def refute(self, x: np.ndarray, share: float, rounding: float, most: int) -> Proof | None:

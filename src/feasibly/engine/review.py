@@ -54,6 +54,7 @@ def _refined(problem: Problem, method: Method, run: Run, lens: Lens, x: Array) -
 class Reviewer:
     def __init__(self, problem: Problem, method: Method, prover: Prover) -> None:
         self.problem, self.method, self.prover, self.backend = problem, method, prover, problem.backend
+        self._last: tuple[Lens | None, Problem] = None, problem
         self.sides = scaling.sides(problem) if method._rescales else 0
         self.rescales = self.sides > 0
         refines = any(has(family, Refinable) for family in problem.families)
@@ -74,15 +75,23 @@ class Reviewer:
             course = when(course.run.code == RUNNING, lambda c: self._rescale(c, called), course)
         return course._replace(run=self._conclude(course, called))
 
+    def seen(self, lens: Lens) -> Problem:
+        """The problem through a lens. The last one is kept, as the lens seldom changes."""
+        if self.backend.is_tracing():
+            return self.problem.through(lens)
+        if self._last[0] is not lens:
+            self._last = lens, self.problem.through(lens)
+        return self._last[1]
+
     def _signals(self, course: Course) -> Signals:
-        return self.problem.compiled(signals)(self.problem.through(course.lens), self.method, course.run)
+        return self.problem.compiled(signals)(self.seen(course.lens), self.method, course.run)
 
     def _point(self, course: Course) -> Array:
-        return self.problem.through(course.lens).outside(course.run.state.x)
+        return self.seen(course.lens).outside(course.run.state.x)
 
     def _audit(self, course: Course, called: Signals) -> Course:
         problem, backend, xp, run = self.problem, self.backend, self.backend.xp, course.run
-        seen, at = problem.through(course.lens), run.state.at
+        seen, at = self.seen(course.lens), run.state.at
         if course.lens.refinements is None and not backend.is_tracing() and at.distance == 0 and not xp.any(at.d != 0):
             finding = Finding(self._point(course), at.distance, at.distance)  # the last pass found nothing to excuse
         else:
@@ -121,7 +130,7 @@ class Reviewer:
             second = self.prover.overrule(x, at.distances)
             if second is not None and second[0]:
                 return self._proved(course, second)
-            state = run.state._replace(x=problem.through(course.lens).inside(x), at=at, passes=passes)
+            state = run.state._replace(x=self.seen(course.lens).inside(x), at=at, passes=passes)
             agenda = run.agenda._replace(tol=tol)
             return course._replace(run=run._replace(state=state, agenda=agenda, code=0 * run.code + FEASIBLE))
 

@@ -1,5 +1,6 @@
 """A sparse matrix: SciPy's CSR on the host, and each backend's best layout once bound."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -80,8 +81,12 @@ class Sparse(Operator):
             same = power == 1 and self._single == backend.is_single(real)
             if same and not self._complex and matrix.data.min(initial=0) >= 0:
                 return None  # not itself, which would be a cycle of references
-            entries = powers(NUMPY, matrix.data, power, np.float32 if backend.is_single(real) else np.float64)
-            sizes = type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+            change = functools.partial(
+                powers, NUMPY, power=power, real=np.float32 if backend.is_single(real) else float
+            )
+            if hasattr(self._native, "with_entries"):
+                return self._replace(matrix=None, _native=self._native.with_entries(change), _complex=False)
+            sizes = type(matrix)((change(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
             return self._replace(matrix=sizes, _complex=False)._bind(backend, real)
 
         # |A| is needed again at each check of a point. Other powers serve once, and would only hold memory.

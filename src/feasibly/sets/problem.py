@@ -75,6 +75,7 @@ class Problem(Node):
             figures = team.merge(backend, figures, ("sum", "max", "min", "max", "sum"))
         total, heaviest, self.radius, self.magnitude, self.subtracting = map(backend.read, figures)
         self.total = total / heaviest
+        weights = [w if w.ndim else backend.read(w) for w in weights]
         self.weights = tuple(backend.cast(w / heaviest, backend.real_dtype(x.dtype)) for w in weights)
 
     def __call__(self, x: Array) -> Pass:

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 import feasibly as fs
 from cuda_checks.standin import ledger
 from feasibly.backends.cuda import sparse
-from feasibly.backends.cuda.startup import check_device
+from feasibly.backends.cuda.startup import announce_compiling, check_device
 from feasibly.backends.cupy_backend import CupyBackend, open_device
 
 RANDOM = np.random.default_rng(0)
@@ -49,14 +49,15 @@ def test_unfit_devices_and_versions_are_named(cupy, monkeypatch):
     one_line(lambda: open_device(2), "no device 2")
     monkeypatch.setattr(cupy.cuda.Device, "compute_capability", "52")
     one_line(lambda: check_device(cupy, 0), "compute capability")
-    monkeypatch.setattr(cupy, "__version__", "13.6.0")
-    one_line(open_device, "CuPy 14 or later")
+    monkeypatch.setattr(cupy, "__version__", "14.0.1")
+    one_line(open_device, "CuPy 14.1 or later")
 
 
 def test_a_missing_library_is_named(cupy, device, monkeypatch):
     missing = failing(ImportError("\nlibrary.so: no such file\nmore"))
-    monkeypatch.setattr(cupy.linalg, "inv", missing)
-    one_line(lambda: check_device(cupy, 0), r"cuSOLVER \(library.so: no such file\).*\[ctk\]")
+    with monkeypatch.context() as patch:
+        patch.setattr(cupy.ndarray, "__matmul__", missing)
+        one_line(lambda: check_device(cupy, 0), r"cuBLAS \(library.so: no such file\).*\[ctk\]")
     monkeypatch.setattr(sys.modules["cupyx.scipy.fft"], "rfftn", missing)
     one_line(lambda: CupyBackend(cupy, 0).fft, "cuFFT")
     monkeypatch.setitem(sys.modules, "cupyx.cusparse", None)
@@ -80,13 +81,19 @@ def test_a_used_operator_can_be_pickled(device):
     assert pickle.loads(pickle.dumps((xray, device)))[1] is device
 
 
-def test_a_users_errstate_causes_no_wait(device):
-    waits = []
-    for setting in ("ignore", "raise"):
-        with sys.modules["cupyx"].errstate(linalg=setting), ledger.counting() as counts:
-            fs.solve([fs.sets.Hyperplanes(A, 1)], np.zeros(7), backend="cupy")
-        waits.append(counts.waits)
-    assert waits[0] == waits[1]
+def test_the_ranks_of_a_node_take_its_devices_in_turn(monkeypatch):
+    monkeypatch.setenv("PMIX_RANK", "7")
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "8")
+    for rank, number in ((0, 0), (1, 1), (3, 1)):
+        monkeypatch.setenv("SLURM_LOCALID", str(rank))
+        assert fs.solve([fs.sets.Box(0, 1)], [2], backend="cupy").x.device.id == number
+
+
+def test_compiling_is_announced_once_for_each_cache(cupy, monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "cache"))
+    for _ in range(2):
+        announce_compiling(cupy)
+    assert ["compiling GPU kernels" in message for message in caplog.messages] == [True]
 
 
 def test_a_foreign_operator_gets_device_arrays(device):

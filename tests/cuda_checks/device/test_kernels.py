@@ -8,9 +8,9 @@ from cuda_checks.standin import kernels
 from feasibly.backends.arrays import map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import launch, sparse
-from feasibly.core import nnls, vectors
+from feasibly.core import vectors
 from feasibly.operators import XRay, rays, slabs
-from feasibly.sets import Slabs, l1, variation
+from feasibly.sets import Slabs, ball, box, l1, variation
 
 #: NumPy with no kernel at all, so that a formula calls only formulas.
 PLAIN = Backend("numpy", np)
@@ -21,12 +21,14 @@ pytestmark = pytest.mark.parametrize("real", [np.float32, np.float64])
 
 def run_kernel(device, formula, *args):
     """The kernel's results on the host. The stand-in runs its threads in both orders, and gives both."""
-    moved = map_arrays(device.asarray, args)
     for backwards in (True, False):
-        kernels.backwards = backwards
+        kernels.backwards, moved = backwards, map_arrays(device.asarray, args)
         result = device.kernel(formula.__name__)(*moved)
         assert result is not NotImplemented
-        yield [part.get() for part in (result if isinstance(result, tuple) else [result])]
+        yield [
+            np.asarray(device.to_numpy(device.read(part)))
+            for part in (result if isinstance(result, tuple) else [result])
+        ]
 
 
 def compare(device, real, formula, *args, ulps=16):
@@ -44,12 +46,31 @@ def noise(real, shape, seed=0, *, is_complex=False):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("shape", [(), 1, 129, (37, 41)])
+@pytest.mark.parametrize("shape", [1, 129, (37, 41)])
 def test_inner_products(device, real, shape, is_complex):
     a = noise(real, shape, is_complex=is_complex)
     b = np.asarray(a + noise(real, shape, 1) / 4).T
     compare(device, real, vectors.dot, a.T, b)
-    compare(device, real, vectors.project_rows, np.stack([b.ravel(), a.ravel(), -b.ravel()]), (b, a))
+    compare(device, real, vectors.project_rows, np.stack([b.ravel(), a.ravel(), -b.ravel()]), a)
+    compare(device, real, vectors.squared_norm, a)
+    for parts in ((a.T,), (a.T, b, b)):
+        compare(device, real, vectors.add_up, parts, b)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_stored_vectors(device, real, is_complex):
+    rows, given = (noise(real, shape, is_complex=is_complex) for shape in ((6, 7 * 41), (4, 7, 41)))
+    compare(device, real, vectors.combine, *given[:2], noise(float, 7, 1), rows)
+    compare(device, real, vectors.record_pair, rows.copy(), np.int64(4), *given)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_box_and_ball(device, real, size):
+    x, half, other = noise(real, size), np.asarray(0.5, real), noise(real, size, 1)
+    for lower, stretch in ((-half, None), (other - 2, abs(other))):
+        compare(device, real, box.box_share, x, lower, half + 3, half, stretch)
+    for radius in (half, 1e3 * half):
+        compare(device, real, ball.ball_share, x, other + 1, radius, half)
 
 
 def test_a_grid_smaller_than_the_data_covers_it(device, real):
@@ -68,6 +89,7 @@ def random_bounds(real, size):
 def test_slab_update(device, real, size, shared):
     weights = np.asarray(abs(noise(real, () if shared else size, 3)))
     compare(device, real, slabs.slab_update, noise(real, 2 * size)[::2], random_bounds(real, size), weights)
+    compare(device, real, slabs.stretched_update, noise(real, size), random_bounds(real, size), weights, weights)
 
 
 def test_a_nan_reaches_the_results(device, real):
@@ -112,7 +134,7 @@ def test_shrinkage(device, real, kind, share):
         "signed": noise(real, 1543),
         "equal": np.ones(129, real),
         "heavy tail": np.exp(3 * noise(real, 1543)),
-        "geometric": -(1.1 ** np.arange(131)).astype(real),  # many rounds, each dropping few values
+        "geometric": -(1.1 ** np.arange(131)).astype(real),
     }[kind]
     total = np.asarray(share * abs(values).sum(), real)
     expected = l1.shrinkage.__wrapped__(PLAIN, values, total)
@@ -142,17 +164,6 @@ def test_total_variation(device, real, shape, axes, is_complex, share):
     compare(device, real, variation.variation_share, x, axes, radius, np.asarray(0.3, real), ulps=200)
 
 
-@pytest.mark.parametrize("count", [1, 2, 7, 33, 131])
-def test_the_subproblem(device, real, count):
-    for seed in range(4 if count < 100 else 1):
-        normals = noise(float, (count, count // 2 + 1), seed) + 0.3
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        gram, gaps = normals @ normals.T + 0.01 * np.eye(count), noise(float, count, seed + 9) - (count > 100)
-        expected = nnls.solve_nnls.__wrapped__(PLAIN, gram, gaps)
-        for (found,) in run_kernel(device, nnls.solve_nnls, gram.astype(real), gaps.astype(real)):
-            np.testing.assert_allclose(found, expected, rtol=0, atol=1e4 * np.finfo(real).eps * expected.max())
-
-
 @pytest.mark.parametrize(("relaxation", "reflect"), [(1.0, False), (1.5, False), (1.0, True)])
 def test_the_sparse_sweep(device, real, relaxation, reflect, monkeypatch):
     monkeypatch.setattr(sparse, "_TURNS_A_LAUNCH", 16)
@@ -175,5 +186,5 @@ def test_the_sparse_sweep(device, real, relaxation, reflect, monkeypatch):
 def test_cases_without_a_kernel_are_declined(device, real):
     x, one = device.asarray(noise(real, (3, 4, 5))), device.full((), 1.0, real)
     assert device.kernel("variation_share")(x, (0, 2), one, one) is NotImplemented
-    assert device.kernel("dot")(x, one) is NotImplemented
+    assert device.kernel("dot")(x, x[0]) is NotImplemented
     assert device.kernel("slab_update")(x * 1j, (x, x, x), one) is NotImplemented

@@ -1,4 +1,4 @@
-"""Data moves to the device once, and the host looks once in 10 iterations."""
+"""Data moves to the device once, and the host waits once an iteration."""
 
 import functools
 
@@ -55,65 +55,73 @@ PARALLEL = [
 SEQUENTIAL = [methods.Cyclic(), methods.Randomized(), methods.ART3Plus(), methods.StringAveraging(strings=2)]
 
 
-def check_quiet(solve):
-    """Between two callbacks there are 10 iterations, one wait and no upload."""
-    seen = []
-    solve(callback=lambda at: seen.append((at.iteration, ledger.counts.waits, ledger.counts.uploads)))
-    (iterations, waits, uploads), *_ = np.diff(seen, axis=0)
-    assert (iterations >= 10, waits, uploads) == (True, 1, 0)
+def each_step(solve):
+    """The operations, waits and uploaded bytes between two callbacks."""
+    seen, counts = [], ledger.counts
+    solve(callback=lambda at: seen.append((counts.operations, counts.waits, counts.uploaded_bytes)))
+    return np.median(np.diff(seen, axis=0), axis=0)
 
 
-def limited(families, method, max_iter=20, start=START):
+def limited(families, method, max_iter=8, start=START):
     return functools.partial(fs.solve, families, start, method=method, tol=0, max_iter=max_iter, backend="cupy")
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_default_looks_once_in_ten_iterations(name):
-    check_quiet(limited(PROBLEMS[name](), None, start=START.astype("f")))
+def test_the_default_waits_once_and_uploads_only_its_factors(name):
+    _, waits, uploaded = each_step(limited(PROBLEMS[name](), None, start=START.astype("f")))
+    assert (waits, uploaded) == (1, 4 * 65)
+
+
+@pytest.mark.parametrize("method", PARALLEL[:4], ids=lambda method: type(method).__name__)
+@pytest.mark.parametrize("name", ["dense", "sparse"])
+def test_a_step_on_slabs_and_a_box_is_a_few_operations(name, method):
+    operations, waits, _ = each_step(limited(PROBLEMS[name](), method))
+    assert operations <= 12
+    assert waits == 1
+
+
+def test_a_scaled_step_is_as_lean():
+    sets, ends = slabs(DENSE * 10.0 ** np.linspace(-3, 3, 99)), []
+    for iterations in (20, 30):
+        with ledger.counting() as counts:
+            limited(sets, None, iterations)()
+        ends.append(np.array([counts.operations, counts.waits]))
+    assert np.all((ends[1] - ends[0]) / 10 <= [15, 1])
 
 
 @pytest.mark.parametrize("method", PARALLEL[1:], ids=lambda method: type(method).__name__)
-def test_so_does_each_parallel_method_on_all_kinds_at_once(method):
+def test_no_parallel_method_moves_a_large_array(method):
     families = [PROBLEMS[name]()[0] for name in ("dense", "sparse", "parallel beam", "fan beam", "convolution")]
-    check_quiet(limited([*families, sets.TotalVariationBall(48), sets.Box(0, 1)], method, start=START.astype("f")))
-
-
-@pytest.mark.parametrize("method", SEQUENTIAL, ids=lambda method: type(method).__name__)
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_sequential_methods_do_not_wait_either(form, method):
-    check_quiet(limited([sets.Hyperplanes(form(DENSE[:3, :2]), [1, 2, 3])], method, start=[0, 0]))
+    solve = limited([*families, sets.TotalVariationBall(48), sets.Box(0, 1)], method, 3, START.astype("f"))
+    assert each_step(solve)[2] < 99
 
 
 @pytest.mark.parametrize(("A", "bytes_each"), [(DENSE, 4), (SPARSE, 2 * (4 + 4))], ids=["dense", "sparse"])
 def test_data_moves_once_and_in_the_solves_precision(device, A, bytes_each):
     totals = []
-    for iterations in (10, 30):
+    for iterations in (2, 12):
         with ledger.counting() as counts:
             limited(slabs(A), None, iterations, START.astype("f"))()
         totals.append(counts)
-    assert totals[1].uploaded_bytes == totals[0].uploaded_bytes
-    assert totals[1].waits == totals[0].waits + 2
+    assert totals[1].uploaded_bytes == totals[0].uploaded_bytes + 10 * 4 * 65
+    assert totals[1].waits == totals[0].waits + 10
     assert 0 < totals[0].uploaded_bytes - bytes_each * A.size < 4000  # x0, the bounds and the rows' norms and starts
 
 
 def test_data_on_the_device_stays_there(device):
     A, b, x0 = map(device.asarray, (DENSE, DENSE @ TRUTH.ravel(), START))
     with ledger.counting() as counts:
-        result = fs.solve([sets.Hyperplanes(A, b)], x0, max_iter=10)
+        result = fs.solve([sets.Hyperplanes(A, b)], x0, max_iter=10, method=methods.Parallel())
     assert device.owns(result.x)
-    assert counts.uploaded_bytes == 8  # rtol
+    assert counts.uploaded_bytes == 0
 
 
 @pytest.mark.parametrize("method", [*PARALLEL, *SEQUENTIAL], ids=lambda method: type(method).__name__)
-@pytest.mark.parametrize("end", [{"tol": 0.05}, {"max_iter": 3}], ids=str)
-def test_iterating_past_the_end_changes_nothing(device, method, end, monkeypatch):
-    results, families = [], [sets.Slabs(SPARSE[:9], -0.1, 0.1), sets.Box(-1, 1)]
-    for stride in (1, 10):
-        monkeypatch.setattr(device, "stride", stride)
-        result = fs.solve(families, START, method=method, backend="cupy", **end)
-        results.append((result.x.get(), result.status, result.iterations, result.passes, *result.history))
-    assert results[0][2] % 10
-    np.testing.assert_equal(results[1], results[0])
+def test_no_step_is_queued_past_the_end(method, monkeypatch):
+    steps, step = [], type(method)._step
+    monkeypatch.setattr(type(method), "_step", lambda *args: steps.append(0) or step(*args))
+    limited([sets.Hyperplanes(SPARSE[:9], 1), sets.Box(-1, 1)], method, 5)()
+    assert len(steps) == 5
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

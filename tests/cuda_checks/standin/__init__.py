@@ -16,6 +16,7 @@ def install():
     """Make `import cupy` and `import cupyx` give the stand-in, for the rest of this process."""
     if "cupy" in sys.modules:
         raise RuntimeError("cupy is imported already: install the stand-in first, in a process of its own")
+    os.environ.setdefault("CUPY_CACHE_DIR", str(Path(__file__).parent / "__pycache__"))
     sys.modules.update(namespace.modules())
     if path := os.environ.pop(RECORD, None):
         atexit.register(lambda: Path(path).write_text(json.dumps(sorted(ledger.calls))))

@@ -99,6 +99,9 @@ class ndarray:
         raise BufferError("the stand-in exports no memory")
 
     def __array_ufunc__(self, ufunc, method, *inputs, **keywords):
+        if ufunc.__name__.startswith(("less", "greater", "equal", "not_equal")):
+            # NumPy hands its own scalar to a comparison as a 0-d array, and CuPy takes it for the number.
+            inputs = [x.item() if isinstance(x, np.ndarray) and not x.ndim else x for x in inputs]
         return elementwise(ufunc, *inputs, **keywords) if method == "__call__" else NotImplemented
 
     def __array_function__(self, function, types, args, keywords):

@@ -52,7 +52,6 @@ def counting():
 
 class _Settings(threading.local):
     device = 0
-    linalg = "ignore"
 
 
 settings = _Settings()

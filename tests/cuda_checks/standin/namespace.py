@@ -1,6 +1,5 @@
 """The modules of the stand-in. Only listed names exist, and a test looks each one up in the real CuPy."""
 
-import contextlib
 import functools
 import importlib.machinery
 import importlib.util
@@ -81,18 +80,9 @@ def _factorise(function, a, *args, **keywords):
 
     result = _of_array(quietly, a, *args)
     # Decompositions that iterate until they converge are taken to need the host.
-    if ledger.settings.linalg == "raise" or function in (np.linalg.svd, np.linalg.eigh):
+    if function in (np.linalg.svd, np.linalg.eigh):
         ledger.note_read()
     return result
-
-
-@contextlib.contextmanager
-def _errstate(*, linalg):
-    before, ledger.settings.linalg = ledger.settings.linalg, linalg
-    try:
-        yield
-    finally:
-        ledger.settings.linalg = before
 
 
 class CUDARuntimeError(RuntimeError):
@@ -133,7 +123,7 @@ def modules():
         "empty": _empty,
     }
     values = {name: getattr(np, name) for name in _SHARED.split()}
-    cupy = _module("cupy", functions, **values, ndarray=ndarray, RawModule=kernels.RawModule, __version__="14.0.0")
+    cupy = _module("cupy", functions, **values, ndarray=ndarray, RawModule=kernels.RawModule, __version__="14.1.0")
     cupy.add.at = functools.partial(_recorded("cupy.ufunc.at", _add_at), cupy.add)
     runtime = {
         "getDevice": lambda: ledger.settings.device,
@@ -145,7 +135,7 @@ def modules():
         _module("cupy.linalg", _through(_factorise, np.linalg, "eigh inv norm qr solve svd")),
         _module("cupy.cuda", Device=Device),
         _module("cupy.cuda.runtime", runtime, CUDARuntimeError=CUDARuntimeError),
-        _module("cupyx", {"errstate": _errstate}),
+        _module("cupyx"),
         _module("cupyx.cusparse"),
         _module("cupyx.scipy"),
         _module("cupyx.scipy.fft", _through(_of_array, scipy.fft, _TRANSFORMS)),

@@ -42,12 +42,15 @@ def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, 
 
 
 @kernel
-def _products(work: Small, cuts: Small) -> Small:
+def _products(work: Small, cuts: Small, known: Small) -> Small:
     """<normal, H normal> among the cuts, in the form that keeps it positive semidefinite."""
     out = np.empty((cuts.size, cuts.size))
     for a in range(cuts.size):
         for b in range(a + 1):
-            i, k, total = cuts[a], cuts[b], 0.0
+            if a < len(known):
+                out[a, b] = out[b, a] = known[a, b]
+                continue
+            i, k, total = np.uint64(cuts[a]), np.uint64(cuts[b]), 0.0
             for j in range(work.shape[2]):
                 total += work[0, i, j] * work[0, k, j] + work[1, i, j] * work[2, k, j]
             out[a, b] = out[b, a] = total
@@ -65,7 +68,7 @@ def _form(matrix: Small, vector: Small) -> float:
 
 @kernel
 def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float, push: Small) -> int:
-    """Add to the cuts up to as many again, of those that the step falls shortest of. Returns their new number."""
+    """Add to the cuts up to twice as many again, of those that the step falls shortest of. Returns their new number."""
     short, last = gaps.copy(), count
     for a in range(count):
         factor, cut = push[a] + (own if a == 0 else 0.0), cuts[a]
@@ -73,7 +76,7 @@ def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float
             short[j] -= factor * work[4, cut, j]
     for a in range(count):
         short[cuts[a]] = 0
-    while last < 2 * count:
+    while last < 3 * count:
         worst = 0
         for j in range(gaps.size):
             worst = j if short[j] > short[worst] else worst
@@ -89,17 +92,18 @@ def proposed(curvature: Any, normals: Small, gaps: Small, trust: float, damping:
     step_products, _, stored_at, curved, scale = curvature
     eps, _, overshoot, most_growth = rules[:4]
     depth, oldest, any_curved = stored_at.size, min(stored_at), False
-    order, unit = np.zeros(depth, np.int64), np.zeros(depth)
+    order, unit = np.zeros(depth, np.uint64), np.zeros(depth)
     for i in range(depth):
         order[(stored_at[i] - oldest) % depth] = i
         if curved[i]:
             unit[i], any_curved = 1 / np.sqrt(step_products[i, i]), True
     own, work = damping * (1 + overshoot * trust * any_curved), np.empty((5, depth + 1, depth + 1))
     cuts, known, count = np.full(depth + 1, depth), 0, 1
+    products = np.empty((0, 0))
     while True:
         for a in range(known, count):
             _apply(curvature, order, unit, normals, cuts[a], work)
-        products, short = _products(work, cuts[:count]), np.empty(count)
+        products, short = _products(work, cuts[:count], products), np.empty(count)
         for a in range(count):
             short[a] = gaps[cuts[a]] - own * products[a, 0]
         mix = multipliers(products, short, eps) if trust > 0 else np.zeros(count)

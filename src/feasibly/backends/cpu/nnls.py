@@ -10,40 +10,48 @@ _EPS = 2.0**-52
 
 @kernel
 def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, factor: Array, out: Array) -> None:
-    """Solve on free[:size], given that the factor's first `kept` rows still hold."""
+    """Solve on free[:size], given that the factor's first `kept` rows still hold.
+
+    The factor's diagonal holds reciprocals, and its last row the gaps after the forward substitution.
+    """
+    forward = factor[-1]
     for i in range(kept, size):
         for j in range(i + 1):
             value = gram[free[i], free[j]]
             for k in range(j):
                 value -= factor[i, k] * factor[j, k]
             # Rounding can leave no pivot. The ridge on the diagonal is the least that it can truly be.
-            factor[i, j] = value / factor[j, j] if j < i else np.sqrt(max(value, gram[0, 0] - 1, _EPS))
-    for i in range(size):
+            factor[i, j] = value * factor[j, j] if j < i else 1 / np.sqrt(max(value, gram[0, 0] - 1, _EPS))
         value = gaps[free[i]]
         for k in range(i):
-            value -= factor[i, k] * out[k]
-        out[i] = value / factor[i, i]
-    for i in range(size - 1, -1, -1):
-        value = out[i]
-        for k in range(i + 1, size):
-            value -= factor[k, i] * out[k]
-        out[i] = value / factor[i, i]
+            value -= factor[i, k] * forward[k]
+        forward[i] = value * factor[i, i]
+    for i in range(size):
+        out[i] = forward[i]
+    for back in range(size):
+        i = np.uint64(size - 1 - back)
+        value = out[i] = out[i] * factor[i, i]
+        for k in range(i):
+            out[k] -= value * factor[i, k]
 
 
 @kernel
 def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, target: Array) -> None:
-    size, kept, clear = 0, 0, True
+    size, kept, clear, pulls = 0, 0, True, np.empty(gaps.size)
     for _ in range(3 * gaps.size):
         if clear:
             best, most = -1, 0.0
-            for k in range(size):
-                most += 4 * _EPS * point[free[k]]
             for i in range(gaps.size):
-                pull = gaps[i]
-                for k in range(size):
-                    pull = -np.inf if free[k] == i else pull - gram[i, free[k]] * point[free[k]]
-                if pull > most:
-                    best, most = i, pull
+                pulls[i] = gaps[i]
+            for k in range(size):
+                row, own = free[k], point[free[k]]
+                most += 4 * _EPS * own
+                for i in range(gaps.size):
+                    pulls[i] -= own * gram[row, i]
+                pulls[row] = -np.inf
+            for i in range(gaps.size):
+                if pulls[i] > most:
+                    best, most = i, pulls[i]
             if best < 0:
                 return
             free[size] = best
@@ -74,7 +82,7 @@ def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
         for j in range(count):
             unit[i, j] = gram[i, j] * scale[i] * scale[j]
         unit[i, i], scaled[i] = 1 + 8 * eps, gaps[i] * scale[i]
-    _solve(unit, scaled, point, np.empty(count, np.int64), np.empty((count, count)), np.empty(count))
+    _solve(unit, scaled, point, np.empty(count, np.uint64), np.empty((count + 1, count)), np.empty(count))
     for i in range(count):
         point[i] *= scale[i]
         if not np.isfinite(point[i]):

@@ -1,5 +1,7 @@
 """Passes and sweeps over sparse rows. A pass reads each row once and scatters only those that are violated."""
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -8,7 +10,7 @@ from numba.extending import overload
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, gather_shares, kernel, slab_step
-from feasibly.backends.cpu.pairs import gather_pairs, pair_up, scatter_pairs, with_gaps, without_gaps
+from feasibly.backends.cpu.pairs import Pairs, gather_pairs, pair_up, scatter_pairs, with_gaps, without_gaps
 from feasibly.backends.cpu.threads import parts_for, spread
 
 # A matrix is a tuple (values, columns, starts): plain for CSR, and named for pairs.
@@ -158,6 +160,12 @@ class CompressedRows:
 
     def adjoint(self, y: Array) -> Array:
         return self._apply(self._adjoint_times, y)
+
+    def with_entries(self, change: Callable[[Array], Array]) -> "CompressedRows":
+        """For products alone: the matrix with a function of each entry, which keeps 0 at 0."""
+        other, parts = copy.copy(self), (change(self.matrix[0]), *self.matrix[1:])
+        other.matrix = Pairs(*parts) if self.paired else parts
+        return other
 
     def row_squares(self) -> Array:
         return self.squares

@@ -25,6 +25,11 @@ __device__ T magnitude(T a) {
     return a < 0 ? -a : a;
 }
 
+// Entry i of an array with a stride of 1, the one entry of an array with a stride of 0, or else the number given.
+__device__ real pick(const real* values, index_t stride, double number, index_t i) {
+    return stride < 0 ? (real)number : values[i * stride];
+}
+
 // All threads of a block must call it, and all get the result. Unlike atomics, a tree rounds alike in every run.
 template <bool maximum>
 __device__ double block_reduce(double own) {
@@ -46,3 +51,8 @@ __device__ double block_reduce(double own) {
 __device__ double block_sum(double own) { return block_reduce<false>(own); }
 
 __device__ double block_max(double own) { return block_reduce<true>(own); }
+
+// Row `row` of `partials` has an entry for each block.
+__device__ void leave(double* partials, index_t row, double value) {
+    if (threadIdx.x == 0) partials[row * gridDim.x + blockIdx.x] = value;
+}

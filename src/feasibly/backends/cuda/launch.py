@@ -1,6 +1,7 @@
 """Compiling the kernels and launching them."""
 
 import functools
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
@@ -13,7 +14,17 @@ from feasibly.backends.base import Backend
 BLOCK = 128
 # About as many threads as the largest devices hold at once.
 _MOST_REDUCING_BLOCKS = 2048
-_FILES = ("common.cuh", "vectors.cu", "slabs.cu", "xray.cu", "shrinkage.cu", "variation.cu", "nnls.cu")
+_FILES = ("common.cuh", "vectors.cu", "pointwise.cu", "slabs.cu", "xray.cu", "shrinkage.cu", "variation.cu")
+
+
+class Partials:
+    """Each block's part of a sum or a maximum, along the last axis. The host finishes it when it is read."""
+
+    def __init__(self, parts: Array, finish: Callable[..., Any] = np.sum) -> None:
+        self.parts, self.finish = parts, finish
+
+    def total(self) -> Any:
+        return self.finish(self.parts.get(), axis=-1)
 
 
 def program(single: bool) -> str:
@@ -55,7 +66,14 @@ def reducing(size: int) -> int:
 
 def packed(backend: Backend, array: Array, dtype: Any = None) -> Array:
     """The array as a kernel can read it, with at least one dimension. It is copied only if need be."""
-    return backend.xp.ascontiguousarray(array, dtype)
+    return backend.xp.ascontiguousarray(array if backend.owns(array) else backend.xp.asarray(array, dtype), dtype)
+
+
+def spread_out(backend: Backend, values: Array, dtype: Any) -> tuple[Array, int, float]:
+    """One value or one for each entry, as the three arguments that `pick` takes. One is not uploaded."""
+    if backend.owns(values):
+        return packed(backend, values, dtype), int(values.size > 1), 0.0
+    return backend.xp.empty(0, dtype), -1, float(values)
 
 
 def reals(backend: Backend, array: Array) -> Array:

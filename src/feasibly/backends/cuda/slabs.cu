@@ -1,22 +1,25 @@
-// One slab a row. `weight_stride` is 0 if all rows share one weight.
+// One slab a row. The partial results are s and the largest distance with the stretch, then both without it.
 extern "C" __global__ void slab_update(const real* values, const real* lower, const real* upper,
                                        const real* inverse_norms, const real* weights, index_t weight_stride,
-                                       index_t size, real* pulls, double* sums, double* peaks) {
-    double sum = 0;
-    real peak = 0;
+                                       double one_weight, const real* stretches, index_t stretch_stride,
+                                       double one_stretch, index_t size, real* pulls, double* partials) {
+    double sum = 0, plain_sum = 0;
+    real peak = 0, plain_peak = 0;
     FOR_EACH_IN_GRID(i, size) {
-        const real value = values[i], inverse = inverse_norms[i], weight = weights[i * weight_stride];
-        const real distance = (smaller(larger(value, lower[i]), upper[i]) - value) * inverse;
+        const real value = values[i], weight = pick(weights, weight_stride, one_weight, i);
+        const real miss = smaller(larger(value, lower[i]), upper[i]) - value;
+        const real inverse = inverse_norms[i] * pick(stretches, stretch_stride, one_stretch, i);
+        const real distance = miss * inverse, plain = miss * inverse_norms[i];
         pulls[i] = weight * distance * inverse;
         sum += weight * (distance * distance);
+        plain_sum += weight * (plain * plain);
         peak = larger(peak, magnitude(distance));
+        plain_peak = larger(plain_peak, magnitude(plain));
     }
-    sum = block_sum(sum);
-    const double block_peak = block_max(peak);
-    if (threadIdx.x == 0) {
-        sums[blockIdx.x] = sum;
-        peaks[blockIdx.x] = block_peak;
-    }
+    leave(partials, 0, block_sum(sum));
+    leave(partials, 1, block_max(peak));
+    leave(partials, 2, block_sum(plain_sum));
+    leave(partials, 3, block_max(plain_peak));
 }
 
 // Project x onto the slabs of a CSR matrix's rows in `order`, skipping -1. Each turn needs the one before, so one

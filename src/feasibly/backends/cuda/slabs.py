@@ -2,17 +2,25 @@
 
 from typing import Any
 
+import numpy as np
+
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.cuda.launch import launch, packed, reducing
+from feasibly.backends.cuda.launch import Partials, launch, packed, reducing, spread_out
 
 
-def slab_update(backend: Backend, values: Array, bounds: Any, weights: Array) -> Any:
+def stretched_update(backend: Backend, values: Array, bounds: Any, weights: Array, stretch: Array) -> Any:
     xp, real = backend.xp, values.dtype
     if backend.is_complex(real) or any(part.dtype != real or part.shape != values.shape for part in bounds):
         return NotImplemented
-    blocks, pulls = reducing(values.size), xp.empty(values.shape, real)
-    sums, peaks = xp.empty(blocks, backend.wide), xp.empty(blocks, backend.wide)
-    inputs = (packed(backend, part, real) for part in (values, *bounds, weights))
-    launch(backend, "slab_update", real, (blocks,), *inputs, int(weights.size > 1), values.size, pulls, sums, peaks)
-    return pulls, xp.sum(sums), xp.max(peaks)
+    blocks = reducing(values.size)
+    pulls, partials = xp.empty(values.shape, real), xp.empty((4, blocks), backend.wide)
+    inputs = [packed(backend, part, real) for part in (values, *bounds)]
+    factors = *spread_out(backend, weights, real), *spread_out(backend, stretch, real)
+    launch(backend, "slab_update", real, (blocks,), *inputs, *factors, values.size, pulls, partials)
+    return pulls, *(Partials(partials[k], finish) for k, finish in enumerate((np.sum, np.max) * 2))
+
+
+def slab_update(backend: Backend, values: Array, bounds: Any, weights: Array) -> Any:
+    results = stretched_update(backend, values, bounds, weights, np.float64(1))
+    return results if results is NotImplemented else results[:3]

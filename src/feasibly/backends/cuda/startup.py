@@ -1,11 +1,20 @@
 """Finding out whether CuPy can run, and saying in one line why not."""
 
 import contextlib
+import hashlib
+import logging
+import os
+import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from feasibly.backends import launcher
 from feasibly.backends.base import BackendError
+from feasibly.backends.cuda.launch import program
 
+#: The first with `isdtype`.
+LEAST_VERSION = (14, 1)
 # Values of cudaError_t.
 _INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
 # The kernels need atomic sums of doubles.
@@ -28,8 +37,9 @@ def import_cupy() -> Any:
                 "extra, to match the CUDA version that nvidia-smi shows"
             ) from error
         raise BackendError(f"backend 'cupy' cannot import CuPy: {gist(error.__cause__ or error)}") from error
-    if int(cupy.__version__.partition(".")[0]) < 14:
-        raise BackendError(f"backend 'cupy' needs CuPy 14 or later, not {cupy.__version__}: upgrade it")
+    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < LEAST_VERSION:
+        least = ".".join(map(str, LEAST_VERSION))
+        raise BackendError(f"backend 'cupy' needs CuPy {least} or later, not {cupy.__version__}: upgrade it")
     return cupy
 
 
@@ -47,6 +57,26 @@ def current_device(cupy: Any) -> int:
         else:
             cause = "no NVIDIA driver is installed; use a machine with an NVIDIA GPU, or backend 'numpy'"
         raise BackendError(f"backend 'cupy' cannot run: {cause}") from error
+
+
+def own_device(cupy: Any) -> int:
+    """The current device. If that is still the first, the ranks of a node take its devices in turn."""
+    return current_device(cupy) or launcher.rank_on_node() % cupy.cuda.runtime.getDeviceCount()
+
+
+def announce_compiling(cupy: Any) -> None:
+    """Say why the first solve is slow. A mark in CuPy's own cache, which goes when that does, records that it was."""
+    folder = Path(os.environ.get("CUPY_CACHE_DIR") or "~/.cupy/kernel_cache").expanduser()
+    mark = folder / f"feasibly-{hashlib.sha256((cupy.__version__ + program(True)).encode()).hexdigest()[:12]}"
+    with contextlib.suppress(OSError):
+        if mark.exists():
+            return
+    logging.getLogger("feasibly").warning(
+        "feasibly: compiling GPU kernels, which can take half a minute; CuPy keeps them in %s for later runs", folder
+    )
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        mark.touch()
 
 
 @contextlib.contextmanager
@@ -76,6 +106,4 @@ def check_device(cupy: Any, index: int) -> None:
         with trying("NVRTC"):
             eye = cupy.eye(2) + 0
         with trying("cuBLAS"):
-            eye = eye @ eye
-        with trying("cuSOLVER"):
-            cupy.linalg.inv(eye).get()
+            (eye @ eye).get()

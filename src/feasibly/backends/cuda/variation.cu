@@ -43,9 +43,9 @@ __device__ real share_removed(real length, real level) { return length == 0 ? 0 
 // The weighted divergence of what shrinking by `level` removes from the gradient, and each block's sum of its squares.
 extern "C" __global__ void removed_divergence(const real* x, index_t outer, index_t planes, index_t rows,
                                               index_t columns, index_t inner, const real* lengths, const real* level,
-                                              const real* weight, real* d, double* sums) {
+                                              double weight, real* d, double* sums) {
     const index_t places = planes * rows * columns;
-    const real cut = larger<real>(*level, 0), scale = *weight;
+    const real cut = larger<real>(*level, 0), scale = weight;
     double sum = 0;
     FOR_EACH_IN_GRID(p, places) {
         const Place place = locate(p, planes, rows, columns);

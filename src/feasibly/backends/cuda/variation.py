@@ -5,7 +5,7 @@ from typing import Any
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.cuda.launch import launch, packed, reals, reducing
+from feasibly.backends.cuda.launch import Partials, launch, reals, reducing
 from feasibly.backends.cuda.shrinkage import shrinkage
 
 
@@ -34,7 +34,7 @@ def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weig
     if (measured := _measure(backend, x, axes)) is None:
         return NotImplemented
     xp, (layout, lengths, sums) = backend.xp, measured
-    inputs = lengths, shrinkage(backend, lengths, radius), packed(backend, weight, lengths.dtype)
+    inputs = lengths, shrinkage(backend, lengths, radius), float(weight)
     d, squares = xp.empty(layout[0].shape, lengths.dtype), xp.empty(sums.shape, backend.wide)
     launch(backend, "removed_divergence", d.dtype, sums.shape, *layout, *inputs, d, squares)
-    return d.view(x.dtype), xp.sum(squares), xp.sum(sums)
+    return d.view(x.dtype), Partials(squares), Partials(sums)

@@ -1,12 +1,12 @@
-"""Inner products in one sweep, summed in double precision, without a temporary of x's size."""
+"""Fused sweeps over vectors. Inner products are summed in double precision, without a temporary of x's size."""
 
 from typing import Any
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.cuda.launch import launch, reals, reducing
+from feasibly.backends.cuda.launch import Partials, covering, launch, packed, reals, reducing
 
-_MOST_ROWS = 65535  # CUDA's limit on a grid's second dimension
+_MOST_PARTIALS = 4096  # blocks for all stored vectors together, whose sums the host must fetch
 
 
 def _partials(backend: Backend, rows: Array, count: int, vector: Array) -> Array:
@@ -23,8 +23,35 @@ def dot(backend: Backend, a: Array, b: Array) -> Any:
     return backend.xp.sum(_partials(backend, a, 1, b))
 
 
-def project_rows(backend: Backend, rows: Array, vectors: tuple[Array, ...]) -> Any:
-    xp, (count, size) = backend.xp, rows.shape
-    if count > _MOST_ROWS or any(vector.dtype != rows.dtype or vector.size != size for vector in vectors):
-        return NotImplemented
-    return xp.stack([xp.sum(_partials(backend, rows, count, vector), axis=1) for vector in vectors], axis=1)
+def squared_norm(backend: Backend, a: Array) -> Partials:
+    return Partials(_partials(backend, a, 1, a)[0])
+
+
+def project_rows(backend: Backend, rows: Array, vector: Array) -> Partials:
+    return Partials(_partials(backend, rows, len(rows), vector))
+
+
+def add_up(backend: Backend, parts: tuple[Array, ...], x: Array) -> tuple[Array, Partials, Partials]:
+    total, point = reals(backend, sum(parts[2:], parts[0])), reals(backend, x)
+    partials, other = backend.xp.empty((2, reducing(point.size)), backend.wide), reals(backend, parts[:2][-1])
+    launch(backend, "add_up", x.dtype, partials.shape[1:], total, other, len(parts) > 1, point, point.size, partials)
+    return total.view(x.dtype).reshape(x.shape), Partials(partials[0]), Partials(partials[1])
+
+
+def combine(backend: Backend, x: Array, d: Array, factors: Array, rows: Array) -> Array:
+    point = reals(backend, x)
+    inputs = point, reals(backend, d), packed(backend, factors, point.dtype), reals(backend, rows)
+    result = backend.xp.empty(point.shape, point.dtype)
+    launch(backend, "combine", x.dtype, (covering(point.size),), *inputs, len(rows), point.size, result)
+    return result.view(x.dtype).reshape(x.shape)
+
+
+def record_pair(backend: Backend, rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Partials]:
+    stored, (x, trial, d, new_d) = reals(backend, rows), (reals(backend, vector) for vector in vectors)
+    slot = int(turn) % (len(rows) // 2)
+    t, y = stored[slot], stored[slot + len(rows) // 2]
+    launch(backend, "store_pair", x.dtype, (covering(x.size),), x, trial, d, new_d, x.size, t, y)
+    blocks = max(1, min(reducing(x.size), _MOST_PARTIALS // len(rows)))
+    partials = backend.xp.empty((len(rows), 4, blocks), backend.wide)
+    launch(backend, "pair_products", x.dtype, (blocks, len(rows)), stored, t, y, d, new_d, x.size, partials)
+    return rows, Partials(partials)
