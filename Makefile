@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint docs bench bench-quick packaging everything
+.PHONY: demo test test-thorough lint docs bench bench-quick packaging everything
 
 demo: $(VENV)/.base
 	$(BIN)/feasibly demo -o demo.png
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto $(ARGS)
+	$(BIN)/python -m pytest -n auto -m "not thorough" $(ARGS)
+
+test-thorough: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --dist worksteal -m thorough $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

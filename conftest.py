@@ -1,6 +1,7 @@
 """Options and fixtures for the tests and the docstring examples."""
 
 import os
+import re
 from pathlib import Path
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
@@ -20,6 +21,7 @@ import feasibly as fs
 collect_ignore = ["src/feasibly/backends", "tests/cuda_checks/real_names.py", "tests/backends/mpi_scenarios.py"]
 
 CHOICES = ("numpy", "jax", "cupy", "strict", "torch", "standin")
+THOROUGH = ("test_jax.py", "test_gradients.py", "test_mpi.py", "test_standin.py", "test_real_cupy.py", "test_docs.py")
 DATA = Path(__file__).parent.parent / "shared" / "data"
 
 
@@ -37,6 +39,15 @@ def pytest_configure(config):
             fs.solve([fs.sets.Box(0, 1)], [0], backend=config.getoption("--backend"))
         except fs.BackendError as error:
             raise pytest.UsageError(str(error)) from None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever compiles with XLA, or starts other processes, is left to `make test-thorough`."""
+    for item in items:
+        name = item.nodeid.partition("::")[2]
+        if item.path.name in THOROUGH or re.search(r"jax|jit|torch|stand_in|\bstrict\b", name):
+            item.add_marker(pytest.mark.thorough)
 
 
 def pytest_generate_tests(metafunc):

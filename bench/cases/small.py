@@ -30,13 +30,18 @@ def _ours(start: Any) -> np.ndarray:
 
 def measure(quick: bool) -> Iterator[Row]:
     rounds = 1 if quick else 9
-    for work, starts in (("all eight starts", TABLE_1_STARTS), ("a start that one sweep solves", TABLE_1_STARTS[:1])):
+    for work, starts, target in (
+        ("all eight starts", TABLE_1_STARTS, 3),
+        ("a start that one sweep solves", TABLE_1_STARTS[:1], 1),
+    ):
         race = Race(
             {"ours": lambda s=starts: list(map(_ours, s)), "suppy": lambda s=starts: list(map(_suppy, s))}, rounds
         )
         check(all(disk_distances(x).max() <= TOL for x in race.answers["ours"]), "a point is outside the disks")
         detail = f"{ms(race['ours'] / len(starts))} a solve against {ms(race['suppy'] / len(starts))}"
-        yield Row(f"Table 1 to 1e-6, {work}", "times faster than SupPy", race["suppy"] / race["ours"], 1, None, detail)
+        yield Row(
+            f"Table 1 to 1e-6, {work}", "times faster than SupPy", race["suppy"] / race["ours"], target, None, detail
+        )
 
     def python(*arguments: str) -> Any:
         return lambda: subprocess.run([sys.executable, *arguments], check=True)

@@ -1,4 +1,4 @@
-"""Time to a largest distance of 1e-3 on noisy CT slabs. Building each solver is left out for all."""
+"""Time to a largest distance of 1e-3 on noisy CT slabs. Ours builds its family within the time; the peers' solvers are built beforehand."""
 
 import functools
 import math
@@ -47,11 +47,7 @@ def _steps_needed(method: Any, x0: np.ndarray, oracle: Any, patience: float) -> 
 def measure(quick: bool) -> Iterator[Row]:
     size, views = (32, 12) if quick else (256, 180)
     A, lower, upper = ct_slabs(size, views, 0.01, np.float32)
-    x0, oracle, slabs = (
-        np.zeros(size * size, np.float32),
-        matrix_oracle(A, lower, upper),
-        [fs.sets.Slabs(A, lower, upper)],
-    )
+    x0, oracle = np.zeros(size * size, np.float32), matrix_oracle(A, lower, upper)
     methods, trials = _suppy_methods(A, lower, upper, views), {}
     for name, method in methods.items():
         trials[name] = _steps_needed(method, x0, oracle, min([30, *(seconds for seconds, _ in trials.values())]))
@@ -65,7 +61,8 @@ def measure(quick: bool) -> Iterator[Row]:
     race = Race(
         {
             **{
-                name: lambda m=method: fs.solve(slabs, x0, tol=0.999 * TOL, method=m).x for name, method in ours.items()
+                name: lambda m=method: fs.solve([fs.sets.Slabs(A, lower, upper)], x0, tol=0.999 * TOL, method=m).x
+                for name, method in ours.items()
             },
             "suppy": lambda: functools.reduce(lambda x, _: methods[best].project(x), range(trials[best][1]), x0.copy()),
             "lbfgsb": lambda: run_lbfgsb(oracle, x0, TOL, 1000)[1],
@@ -81,5 +78,5 @@ def measure(quick: bool) -> Iterator[Row]:
             work, "times faster than SupPy's fastest", race["suppy"] / race[name], 40, None, detail, race.first_calls
         )
         yield Row(
-            work, "times faster than L-BFGS-B", race["lbfgsb"] / race[name], at_least=5, detail=ms(race["lbfgsb"])
+            work, "times faster than L-BFGS-B", race["lbfgsb"] / race[name], at_least=8, detail=ms(race["lbfgsb"])
         )

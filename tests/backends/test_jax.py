@@ -120,14 +120,15 @@ def test_a_step_for_cuda_has_no_factorisation_and_no_loop_of_unknown_length(meth
     conditions = re.findall(r"cond \{\n(.*?)\} do \{", text, re.DOTALL)
     assert conditions
     for condition in conditions:
-        assert re.findall(r"stablehlo\.(\w+)", condition) == ["constant", "compare", "return"]
+        assert set(re.findall(r"stablehlo\.(\w+)", condition)) - {"constant"} == {"compare", "return"}
+        assert re.search(r"compare +LT, %iterArg\w*, %c", condition)
 
 
 def test_the_forms_for_a_gpu_give_the_same_numbers(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, cpu: default(*arguments))
     jax.clear_caches()
     try:
-        cases = [row for row in compare_kernels(backend_named("jax"), ("L1 ball", "cut subproblem"))]
+        cases = list(compare_kernels(backend_named("jax"), ("L1 ball", "cut subproblem")))
     finally:
         jax.clear_caches()
     assert cases

@@ -48,7 +48,7 @@ def test_the_demo_draws_a_picture(run):
     code, out, err = run("demo --plot plot.png")
     assert (code, Image.open("demo.png").size) == (0, (768, 280))
     assert "meets every constraint" in " ".join(out.split())
-    assert "iterations" in err
+    assert "\r" not in err
     assert np.asarray(Image.open("plot.png")).std() > 20
 
 
@@ -150,10 +150,11 @@ def test_ctrl_c_leaves_an_earlier_output_intact(tmp_path):
     (tmp_path / "out.npy").write_bytes(b"earlier")
     # A runner in the background has Ctrl-C ignored, and its children inherit that.
     program = "import signal, feasibly.cli as cli; signal.signal(signal.SIGINT, signal.default_int_handler); cli.main()"
+    program = "import feasibly.core.meter as meter; meter._SECONDS_A_LINE = 0; " + program
     command = [sys.executable, "-c", program, "deblur", "in.npy", "--psf", "disk:9", "-o", "out.npy"]
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE) as process:
         shown = b""
-        while b"misfit" not in shown:  # the progress bar says that the solve is under way
+        while b"misfit" not in shown:  # the log says that the solve is under way
             shown += process.stderr.read(10)
             assert process.poll() is None, shown
         process.send_signal(signal.SIGINT)

@@ -80,7 +80,8 @@ class Checkpoint:
                 raise self.archive.refuse("is damaged, or is not a checkpoint")
             else:
                 home = backend_of(value)
-                loaded.append(home.asarray(arrays[path], value.dtype)[()])
+                array = home.asarray(arrays[path], value.dtype)
+                loaded.append(array[()] if isinstance(value, np.generic) else array)
         return map_arrays(lambda _: loaded.pop(0), tree)
 
     def resume(

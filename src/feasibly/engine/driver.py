@@ -245,7 +245,8 @@ class Driver:
             found, better = self.review.reprove(course)
             proof = better if found else proof
         run = _ending(problem, course)
-        history[-1] = tuple(map(float, figures(problem, run)))
+        if float(run.state.passes) != history[-1, 1] or run.state.at is not course.run.state.at:
+            history[-1] = tuple(map(float, figures(problem, run)))
         if code == FEASIBLE and self.prover.drowned:
             warnings.warn(
                 f"x is so large that its rounding error exceeds the data of sets[{self.prover.drowned[0]}], so meeting "

@@ -90,7 +90,9 @@ def start_watch(problem: Problem, at: Pass) -> Watch:
 def start_agenda(problem: Problem, at: Pass) -> Agenda:
     backend = problem.backend
     never, zero = backend.full((), math.inf), backend.zeros((), backend.index)
-    return Agenda(zero + AS_GIVEN, at.gap, at.s, never, zero, never, never, zero, zero + _FIRST_SURVEY, at.s)
+    # What a survey decides must be compiled, which takes longer than many steps.
+    first_survey = _FIRST_SURVEY * (4 if backend.compiles else 1)
+    return Agenda(zero + AS_GIVEN, at.gap, at.s, never, zero, never, never, zero, zero + first_survey, at.s)
 
 
 def _cancel(problem: Problem, at: Pass, share: float) -> Array:

@@ -29,16 +29,26 @@ def _digest(module: str) -> str:
     return hashlib.sha256(source + "".join(_digest(name.decode()) for name in imported).encode()).hexdigest()[:12]
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
     """Compile on first use and cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
     # numba checks only the kernel's own file, by date and size, and its cache outlives an upgrade. The name of the
     # cache's file is taken from the function's, so a digest there covers the helpers that were compiled into it.
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    options["forceinline"] = forceinline
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder for the cache can be written
         return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A kernel that large kernels call too.
+
+    Each of those gets its own copy. A shared one would be whichever build the process had loaded first, and
+    builds may order their sums differently, so a run would not repeat to the last bit.
+    """
+    return kernel(function, forceinline=True)
 
 
 @intrinsic

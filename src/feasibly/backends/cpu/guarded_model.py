@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import Small
-from feasibly.backends.cpu.compiler import kernel
+from feasibly.backends.cpu.compiler import inlined
 from feasibly.backends.cpu.nnls import multipliers
 
 
-@kernel
+@inlined
 def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, work: Small) -> None:
     """The two-loop recursion on one normal. It fills the cut's place in each of the work's five tables."""
     step_products, gram, _, _, scale = curvature
@@ -41,7 +41,7 @@ def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, 
     seen[-1] = on_steps[-1] = 0
 
 
-@kernel
+@inlined
 def _products(work: Small, cuts: Small, known: Small) -> Small:
     """<normal, H normal> among the cuts, in the form that keeps it positive semidefinite."""
     out = np.empty((cuts.size, cuts.size))
@@ -57,7 +57,7 @@ def _products(work: Small, cuts: Small, known: Small) -> Small:
     return out
 
 
-@kernel
+@inlined
 def _form(matrix: Small, vector: Small) -> float:
     total = 0.0
     for i in range(vector.size):
@@ -66,7 +66,7 @@ def _form(matrix: Small, vector: Small) -> float:
     return total
 
 
-@kernel
+@inlined
 def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float, push: Small) -> int:
     """Add to the cuts up to twice as many again, of those that the step falls shortest of. Returns their new number."""
     short, last = gaps.copy(), count
@@ -86,7 +86,7 @@ def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float
     return last
 
 
-@kernel
+@inlined
 def proposed(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, s: float, rules: Any) -> Small:
     """Few cuts bear on a step, so H is applied only to those that turn out to be violated."""
     step_products, _, stored_at, curved, scale = curvature
@@ -129,7 +129,7 @@ def propose(model: Any, s: float, rules: Any) -> Small:
     return proposed(tuple(model.curvature), *model[1:], s, tuple(rules))
 
 
-@kernel
+@inlined
 def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: float, eps: float) -> Any:
     step_products, gram = curvature[0].copy(), curvature[1].copy()
     stored_at, curved, depth = curvature[2].copy(), curvature[3].copy(), curvature[2].size
@@ -150,7 +150,7 @@ def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: floa
     return step_products, gram, stored_at, curved, scale
 
 
-@kernel
+@inlined
 def learned(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, trial: Any, rules: Any) -> Any:
     products, s, s_error, new_s, new_dd = trial
     eps, most_trust, _, _, gain, armijo, wolfe, distrust = rules

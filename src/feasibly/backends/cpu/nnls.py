@@ -3,12 +3,12 @@
 import numpy as np
 
 from feasibly.backends.arrays import Array
-from feasibly.backends.cpu.compiler import kernel
+from feasibly.backends.cpu.compiler import inlined
 
 _EPS = 2.0**-52
 
 
-@kernel
+@inlined
 def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, factor: Array, out: Array) -> None:
     """Solve on free[:size], given that the factor's first `kept` rows still hold.
 
@@ -35,7 +35,7 @@ def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, fac
             out[k] -= value * factor[i, k]
 
 
-@kernel
+@inlined
 def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, target: Array) -> None:
     size, kept, clear, pulls = 0, 0, True, np.empty(gaps.size)
     for _ in range(3 * gaps.size):
@@ -72,7 +72,7 @@ def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, t
                 free[k] = free[k + 1]
 
 
-@kernel
+@inlined
 def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
     count = gaps.size
     scale, unit, scaled, point = np.zeros(count), np.empty((count, count)), np.empty(count), np.zeros(count)

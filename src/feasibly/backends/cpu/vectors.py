@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import Array
-from feasibly.backends.cpu.compiler import TILE, kernel, real_rows, reals, tile_dot, tiles
+from feasibly.backends.cpu.compiler import TILE, inlined, kernel, real_rows, reals, tile_dot, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
 
 # Partial sums of a whole basis are kept for this many tiles together.
@@ -59,7 +59,7 @@ def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
     return total.view(x.dtype).reshape(x.shape), squares[0], squares[1]
 
 
-@kernel
+@inlined
 def combine_tiles(first: int, last: int, x: Array, d: Array, factors: Array, rows: Array, result: Array) -> None:
     factor = factors[-1]
     for tile in range(first, last):
@@ -99,7 +99,7 @@ def project_rows(rows: Array, vector: Array) -> Array:
     return _total(sums)
 
 
-@kernel
+@inlined
 def record_groups(
     first: int, last: int, rows: Array, turn: int, x: Array, trial: Array, d: Array, new_d: Array, sums: Array
 ) -> None:

@@ -45,6 +45,10 @@ class Namespace:
             return NUMPY.xp.where(condition, a, b)
         return self._cupy.where(self._uploaded(condition), a, b)
 
+    def reshape(self, array: Any, shape: tuple[int, ...]) -> Any:
+        same = array.shape == shape or (shape == (-1,) and array.ndim == 1)
+        return array if same else array.reshape(shape)
+
     def broadcast_to(self, array: Any, shape: Any) -> Any:
         return self._cupy.broadcast_to(self._uploaded(array), shape)
 

@@ -27,4 +27,4 @@ def ball_share(backend: Backend, x: Array, center: Array, radius: Array, weight:
     d, partials = backend.xp.empty(point.shape, point.dtype), backend.xp.empty(reducing(point.size), backend.wide)
     launch(backend, "ball_offset", x.dtype, partials.shape, point, reals(backend, center), point.size, d, partials)
     launch(backend, "ball_pull", x.dtype, partials.shape, partials, float(radius), float(weight), point.size, d)
-    return d.view(x.dtype).reshape(x.shape), Partials(partials)
+    return backend.xp.reshape(d.view(x.dtype), x.shape), Partials(partials)

@@ -35,7 +35,7 @@ def add_up(backend: Backend, parts: tuple[Array, ...], x: Array) -> tuple[Array,
     total, point = reals(backend, sum(parts[2:], parts[0])), reals(backend, x)
     partials, other = backend.xp.empty((2, reducing(point.size)), backend.wide), reals(backend, parts[:2][-1])
     launch(backend, "add_up", x.dtype, partials.shape[1:], total, other, len(parts) > 1, point, point.size, partials)
-    return total.view(x.dtype).reshape(x.shape), Partials(partials[0]), Partials(partials[1])
+    return backend.xp.reshape(total.view(x.dtype), x.shape), Partials(partials[0]), Partials(partials[1])
 
 
 def combine(backend: Backend, x: Array, d: Array, factors: Array, rows: Array) -> Array:
@@ -43,7 +43,7 @@ def combine(backend: Backend, x: Array, d: Array, factors: Array, rows: Array) -
     inputs = point, reals(backend, d), packed(backend, factors, point.dtype), reals(backend, rows)
     result = backend.xp.empty(point.shape, point.dtype)
     launch(backend, "combine", x.dtype, (covering(point.size),), *inputs, len(rows), point.size, result)
-    return result.view(x.dtype).reshape(x.shape)
+    return backend.xp.reshape(result.view(x.dtype), x.shape)
 
 
 def record_pair(backend: Backend, rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Partials]:
