@@ -1,4 +1,4 @@
-"""Time to a largest distance of 1e-3 on noisy CT slabs. Ours builds its family within the time; the peers' solvers are built beforehand."""
+"""Time to a largest distance of 1e-3 on noisy CT slabs. Only our side's set-up counts against it."""
 
 import functools
 import math

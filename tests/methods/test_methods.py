@@ -7,10 +7,11 @@ import scipy.sparse
 
 import feasibly as fs
 from bench.passes import count_lbfgsb, count_ours
-from bench.problems import ct_matrix, suite
+from bench.problems import ct_matrix, ct_slabs, matrix_oracle, suite
 from feasibly import methods as m
 from feasibly.backends.selector import backend_of
 from feasibly.core.nnls import cut_multipliers
+from feasibly.methods import opening
 
 METHODS = [
     m.QuasiNewton(),
@@ -212,3 +213,16 @@ def test_superiorization_improves_a_feasible_start_and_never_spoils_one(on, meth
     assert kept.feasible
     np.testing.assert_allclose(on.get(improved.x), [0.6, 0.8], atol=0.1)
     assert np.linalg.norm(on.get(kept.x)) <= 1 + 1e-12
+
+
+def test_the_opening_sweeps_save_passes_and_never_raise_s(monkeypatch):
+    A, lower, upper = ct_slabs(64, 60, 0.01)
+    results = []
+    for least in (0, A.nnz + 1):
+        monkeypatch.setattr(opening, "_LEAST_ENTRIES", least)
+        results.append(fs.solve([fs.sets.Slabs(A, lower, upper)], np.zeros(64 * 64), tol=1e-3))
+    swept, plain = results
+    assert matrix_oracle(A, lower, upper)(swept.x)[2] <= 1e-3
+    assert swept.passes < 0.7 * plain.passes
+    assert swept.history.passes[1] > 3
+    assert np.all(np.diff(swept.history.proximity) <= 0)

@@ -10,6 +10,7 @@ from feasibly.core.vectors import combine, project_rows, record_pair
 from feasibly.methods.base import Method, State, affordable
 from feasibly.methods.guarded_model import Model, Rules, Trial, learn, propose, unguarded
 from feasibly.methods.lbfgs import no_curvature, with_displacement
+from feasibly.methods.opening import sweeping_pays, swept
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
 
@@ -46,13 +47,15 @@ class QuasiNewton(Method):
     _seeks_proof = _rescales = True
     _depth: int
     _rules: Rules
+    _opens: bool
 
     def __init__(self, *, depth: int | None = None) -> None:
         self.depth = None if depth is None else as_count("depth", depth)
 
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
         rules = Rules(problem.backend.eps(x.dtype), most_trust=float(self._guarded))
-        return self._replace(_depth=self.depth or affordable(problem, x, 2), _rules=rules), problem.smoothed(x)
+        depth, opens = self.depth or affordable(problem, x, 2), self._guarded and sweeping_pays(problem, x)
+        return self._replace(_depth=depth, _rules=rules, _opens=opens), problem.smoothed(x)
 
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Memory:
         backend, small = problem.backend, problem.backend.small
@@ -60,6 +63,8 @@ class QuasiNewton(Method):
         return Memory(backend.zeros((2 * self._depth, math.prod(x.shape)), x.dtype), model)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
+        if self._opens and state.passes == 1:
+            return self._open(problem, state)
         backend, small, (x, at, passes, travelled, (vectors, model)) = problem.backend, problem.backend.small, state
         point = combine(backend, x, at.d, propose(small, model, at.s, self._rules), vectors)
         # All the work on large arrays is queued before any sum is read, so a GPU is waited for once.
@@ -70,6 +75,13 @@ class QuasiNewton(Method):
         accept, model = learn(small, model, trial, self._rules)
         x, at = backend.choose(accept, (point, there), (x, at))
         return State(x, at, passes + 1, travelled, Memory(vectors, model))
+
+    def _open(self, problem: Problem, state: State) -> State:
+        point, sweeps = swept(problem, state.x)
+        there, passes = problem(point), state.passes + sweeps + 1
+        if not there.s < state.at.s:
+            return state._replace(passes=passes)
+        return State(point, there, passes, state.travelled, self._memory(problem, point, there))
 
     def _jump(self, problem: Problem, state: State, x: Array) -> State:
         """The curvature still serves at another point. The cuts are dropped, as their normals are tied to d."""

@@ -36,21 +36,32 @@ def without_gaps(x: Array, size: int) -> Array:
 
 
 @kernel
-def _pair_up(first: int, last: int, matrix: Any, starts: Array, values: Array, columns: Array) -> None:
-    """Count each row's pairs into `starts`; or, given room for them, store them from there."""
+def _is_second(column: int, before: int, was_second: int) -> int:
+    """Whether an entry completes the pair that the one before began. It has no branch to mispredict."""
+    return (1 - was_second) & (column == before + 1) & (column & (_RUN - 1) != 0)
+
+
+@kernel
+def _count_pairs(first: int, last: int, places: Array, rows: Array, counts: Array) -> None:
+    for i in range(first, last):
+        count, before, second = 0, -2, 0
+        for column in places[rows[i] : rows[i + 1]]:
+            second = _is_second(column, before, second)
+            count, before = count + 1 - second, column
+        counts[i] = -(-count // _GROUP) * _GROUP
+
+
+@kernel
+def _store_pairs(first: int, last: int, matrix: Any, starts: Array, values: Array, columns: Array) -> None:
     entries, places, rows = matrix
     for i in range(first, last):
-        k, end, count = rows[i], rows[i + 1], 0
-        while k < end:
-            column = np.int64(places[k])
-            both = k + 1 < end and np.int64(places[k + 1]) == column + 1 and (column + 1) % _RUN != 0
-            if columns.size:
-                pair = starts[i] + count
-                columns[pair] = column + column // _RUN * _GAP
-                values[2 * pair], values[2 * pair + 1] = entries[k], entries[k + 1] if both else 0
-            k, count = k + 1 + both, count + 1
-        if not columns.size:
-            starts[i + 1] = -(-count // _GROUP) * _GROUP
+        pair, before, second = starts[i] - 1, -2, 0
+        for k in range(np.uint64(rows[i]), np.uint64(rows[i + 1])):
+            second = _is_second(places[k], before, second)
+            pair, before = pair + 1 - second, places[k]
+            lead = np.uint64(before - second)
+            columns[np.uint64(pair)] = lead + lead // np.uint64(_RUN) * np.uint64(_GAP)
+            values[np.uint64(2 * pair + second)] = entries[k]
 
 
 class Pairs(NamedTuple):
@@ -61,16 +72,16 @@ class Pairs(NamedTuple):
 
 def pair_up(matrix: Any, size: int) -> Pairs | None:
     """CSR arrays as pairs, or None if that would store too many zeros or the gaps would cost too much."""
-    entries, _, rows = matrix
+    entries, places, rows = matrix
     if entries.dtype.kind == "c" or entries.size < 8 * size:
         return None
     starts, parts = np.zeros(len(rows), np.int64), parts_for(entries.size)
-    spread(_pair_up, len(rows) - 1, parts, matrix, starts, np.zeros(0, entries.dtype), np.zeros(0, np.uint32))
+    spread(_count_pairs, len(rows) - 1, parts, places, rows, starts[1:])
     np.cumsum(starts, out=starts)
     if 2 * starts[-1] > _MOST_PADDING * entries.size:
         return None
     values, columns = np.zeros(2 * starts[-1], entries.dtype), np.zeros(starts[-1], np.uint32)
-    spread(_pair_up, len(rows) - 1, parts, matrix, starts, values, columns)
+    spread(_store_pairs, len(rows) - 1, parts, matrix, starts, values, columns)
     return Pairs(values, columns, starts)
 
 
