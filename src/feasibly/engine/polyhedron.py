@@ -114,7 +114,7 @@ class Polyhedron:
         state, watch, (halts, steps) = run.state, run.watch, self._halts(seen, run, most)
         (vectors, model), log = state.memory, np.empty((steps, 2))
         kernel: Any = seen.backend.kernel("descend")
-        taken, x, d, figures, distances, (curvature, *rest), marks = kernel(
+        taken, x, d, figures, distances, (curvature, normals, gaps, trust, damping), (idle, best_s, best_dd) = kernel(
             self.arrays,
             state.x.ravel(),
             vectors,
@@ -140,9 +140,10 @@ class Polyhedron:
             gap,
             proximity,
         )
-        model = Model(Curvature(*curvature[:4], np.float64(curvature[4])), *rest[:2], *map(np.float64, rest[2:]))
+        small = Curvature(*curvature)._replace(scale=np.float64(curvature[-1]))
+        model = Model(small, normals, gaps, np.float64(trust), np.float64(damping))
         rows = np.column_stack([run.iterations + counts, state.passes + counts, log[:taken]]).tolist()
         state = State(x.reshape(self.shape), at, state.passes + taken, state.travelled, Memory(vectors, model))
-        watch = Watch(watch.proved, np.int64(marks[0]), *map(np.float64, marks[1:]), watch.travelled)
+        watch = Watch(watch.proved, np.int64(idle), np.float64(best_s), np.float64(best_dd), watch.travelled)
         run = Run(state, watch, run.agenda, run.limits, run.code, run.iterations + taken)
         return run._replace(code=status(seen, self.method, run)), rows

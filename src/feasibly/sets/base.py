@@ -52,7 +52,8 @@ class Family(Node):
                 inside = family._breach(point, blur_of(backend, point)) <= 1
             else:
                 inside = share.distance <= move(backend, as_radius("tol", tol), backend.wide)
-            inside = inside & (True if share.figures().excess is None else share.figures().excess <= RTOL)
+            excess = share.figures().excess
+            inside = inside & (True if excess is None else excess <= RTOL)
         return inside if backend.is_traced(inside) else bool(inside)
 
     def _at(self, x: Any) -> tuple["Family", Array]:

@@ -2,20 +2,40 @@
 
 import functools
 import hashlib
+import logging
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 from feasibly.backends.arrays import Array
 
 #: Entries handled at a time: they fit the first-level cache, and a float32 sum of them stays accurate.
 TILE = 1024
+
+
+class _Notice(event.Listener):
+    """Tells a person at a terminal, once, why the first solve is slow."""
+
+    given = False
+
+    def on_start(self, compiling: Any) -> None:
+        ours = compiling.data["dispatcher"].py_func.__module__.startswith(__package__)
+        if ours and not self.given and sys.stderr is not None and sys.stderr.isatty():
+            self.given = True
+            logging.getLogger("feasibly").warning("feasibly: compiling CPU kernels; they are kept for later runs")
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 @functools.cache
@@ -29,13 +49,13 @@ def _digest(module: str) -> str:
     return hashlib.sha256(source + "".join(_digest(name.decode()) for name in imported).encode()).hexdigest()[:12]
 
 
-def kernel(function: Callable[..., Any], *, forceinline: bool = False) -> Any:
+def kernel(function: Callable[..., Any], **more: bool) -> Any:
     """Compile on first use and cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
     # numba checks only the kernel's own file, by date and size, and its cache outlives an upgrade. The name of the
     # cache's file is taken from the function's, so a digest there covers the helpers that were compiled into it.
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    options["forceinline"] = forceinline
+    options.update(more, no_cfunc_wrapper=True)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder for the cache can be written
@@ -49,6 +69,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     builds may order their sums differently, so a run would not repeat to the last bit.
     """
     return kernel(function, forceinline=True)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """As `inlined`, for a function that Python must never call. It compiles faster without the means to."""
+    return kernel(function, forceinline=True, no_cpython_wrapper=True)
 
 
 @intrinsic

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import Array
-from feasibly.backends.cpu.compiler import TILE, kernel
-from feasibly.backends.cpu.guarded_model import learned, proposed
+from feasibly.backends.cpu.compiler import TILE, helper, kernel
+from feasibly.backends.cpu.guarded_model import first_turn, learned, proposed
 from feasibly.backends.cpu.vectors import combine_tiles, record_groups
 
 
-@kernel
+@helper
 def _pass(rows: Any, box: Any, units: Array, u: Array, x: Array, d: Array, distances: Array) -> Any:
     """Fill d and each family's distance at the point u, and return s, |d|^2, |u|^2, the gap and the proximity."""
     entries, columns, starts, lower, upper, inverse, stretch, weights, owners = rows
@@ -64,7 +64,7 @@ def _descend(
             break
         if turn >= 0:
             products = np.zeros((1, len(vectors), 4))
-            record_groups(0, 1, vectors, min(curvature[2]), u, trial, d, trial_d, products)
+            record_groups(0, 1, vectors, first_turn(curvature[2]), u, trial, d, trial_d, products)
             error = 8 * rules[0] * (np.sqrt(at[2]) + magnitude + at[3]) * np.sqrt(total * at[0])
             accept, curvature, normals, gaps, trust, damping = learned(
                 curvature, normals, gaps, trust, damping, (products[0], at[0], error, found[0], found[1]), rules
@@ -84,7 +84,10 @@ def _descend(
         s, dd, uu, gap, proximity = at
         progress = s < (1 - wanted) * best_s or (sharper and dd < best_dd / 4)
         idle, best_s, best_dd = (0, s, dd) if progress else (idle + 1, best_s, best_dd)
-        log[turn, 0], log[turn, 1], taken = max(distances), proximity / total, turn + 1
+        largest = 0.0
+        for k in range(families):
+            largest = max(largest, distances[k])
+        log[turn, 0], log[turn, 1], taken = largest, proximity / total, turn + 1
         near = gap <= max(near_share * np.sqrt(uu) + near_floor[0], near_floor[1]) and gap <= audit_gap
         doubt = np.sqrt(dd) * gap <= cancelling * s or s > np.sqrt(dd) * (np.sqrt(uu) + radius)
         if log[turn, 0] <= tol or near or doubt or idle > patience:

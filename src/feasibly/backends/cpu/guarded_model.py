@@ -5,11 +5,19 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import Small
-from feasibly.backends.cpu.compiler import inlined
+from feasibly.backends.cpu.compiler import helper, inlined
 from feasibly.backends.cpu.nnls import multipliers
 
 
-@inlined
+@helper
+def first_turn(stored_at: Small) -> int:
+    turn = stored_at[0]
+    for i in range(stored_at.size):
+        turn = min(turn, stored_at[i])
+    return turn
+
+
+@helper
 def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, work: Small) -> None:
     """The two-loop recursion on one normal. It fills the cut's place in each of the work's five tables."""
     step_products, gram, _, _, scale = curvature
@@ -17,8 +25,8 @@ def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, 
     size, basis = normals.shape[0], np.zeros(normals.shape[0])
     for j in range(size):
         unseen[j] = normals[j, cut]
-    for i in order[::-1]:
-        total = 0.0
+    for back in range(order.size):
+        i, total = order[order.size - 1 - back], 0.0
         for j in range(size):
             total += step_products[i, j] * unseen[j]
         seen[i] = unit[i] * total
@@ -41,7 +49,7 @@ def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, 
     seen[-1] = on_steps[-1] = 0
 
 
-@inlined
+@helper
 def _products(work: Small, cuts: Small, known: Small) -> Small:
     """<normal, H normal> among the cuts, in the form that keeps it positive semidefinite."""
     out = np.empty((cuts.size, cuts.size))
@@ -57,7 +65,7 @@ def _products(work: Small, cuts: Small, known: Small) -> Small:
     return out
 
 
-@inlined
+@helper
 def _form(matrix: Small, vector: Small) -> float:
     total = 0.0
     for i in range(vector.size):
@@ -66,7 +74,7 @@ def _form(matrix: Small, vector: Small) -> float:
     return total
 
 
-@inlined
+@helper
 def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float, push: Small) -> int:
     """Add to the cuts up to twice as many again, of those that the step falls shortest of. Returns their new number."""
     short, last = gaps.copy(), count
@@ -91,14 +99,15 @@ def proposed(curvature: Any, normals: Small, gaps: Small, trust: float, damping:
     """Few cuts bear on a step, so H is applied only to those that turn out to be violated."""
     step_products, _, stored_at, curved, scale = curvature
     eps, _, overshoot, most_growth = rules[:4]
-    depth, oldest, any_curved = stored_at.size, min(stored_at), False
+    depth, oldest, any_curved = stored_at.size, first_turn(stored_at), False
     order, unit = np.zeros(depth, np.uint64), np.zeros(depth)
     for i in range(depth):
         order[(stored_at[i] - oldest) % depth] = i
         if curved[i]:
             unit[i], any_curved = 1 / np.sqrt(step_products[i, i]), True
     own, work = damping * (1 + overshoot * trust * any_curved), np.empty((5, depth + 1, depth + 1))
-    cuts, known, count = np.full(depth + 1, depth), 0, 1
+    cuts, known, count = np.empty(depth + 1, np.int64), np.int64(0), np.int64(1)
+    cuts[0] = depth
     products = np.empty((0, 0))
     while True:
         for a in range(known, count):
@@ -129,7 +138,7 @@ def propose(model: Any, s: float, rules: Any) -> Small:
     return proposed(tuple(model.curvature), *model[1:], s, tuple(rules))
 
 
-@inlined
+@helper
 def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: float, eps: float) -> Any:
     step_products, gram = curvature[0].copy(), curvature[1].copy()
     stored_at, curved, depth = curvature[2].copy(), curvature[3].copy(), curvature[2].size
@@ -154,9 +163,8 @@ def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: floa
 def learned(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, trial: Any, rules: Any) -> Any:
     products, s, s_error, new_s, new_dd = trial
     eps, most_trust, _, _, gain, armijo, wolfe, distrust = rules
-    depth, slot = curvature[2].size, 0
-    for i in range(depth):
-        slot = i if curvature[2][i] < curvature[2][slot] else slot
+    depth = curvature[2].size
+    slot = first_turn(curvature[2]) % depth
     slope, new_slope = products[slot, 2], products[slot, 3]
     level = new_s <= s + s_error / 8 and new_slope >= -wolfe * slope and slope > 0
     accept = new_s < s - armijo * abs(slope) or level or not np.isfinite(new_s)

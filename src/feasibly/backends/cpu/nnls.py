@@ -3,12 +3,12 @@
 import numpy as np
 
 from feasibly.backends.arrays import Array
-from feasibly.backends.cpu.compiler import inlined
+from feasibly.backends.cpu.compiler import helper, inlined
 
 _EPS = 2.0**-52
 
 
-@inlined
+@helper
 def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, factor: Array, out: Array) -> None:
     """Solve on free[:size], given that the factor's first `kept` rows still hold.
 
@@ -29,15 +29,16 @@ def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, fac
     for i in range(size):
         out[i] = forward[i]
     for back in range(size):
-        i = np.uint64(size - 1 - back)
-        value = out[i] = out[i] * factor[i, i]
-        for k in range(i):
-            out[k] -= value * factor[i, k]
+        last = np.uint64(size - 1 - back)
+        value = out[last] = out[last] * factor[last, last]
+        for k in range(last):
+            out[k] -= value * factor[last, k]
 
 
-@inlined
+@helper
 def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, target: Array) -> None:
-    size, kept, clear, pulls = 0, 0, True, np.empty(gaps.size)
+    # Typed, or what they are passed to would be compiled again for the constants.
+    size, kept, clear, pulls = np.int64(0), np.int64(0), True, np.empty(gaps.size)
     for _ in range(3 * gaps.size):
         if clear:
             best, most = -1, 0.0
@@ -61,7 +62,7 @@ def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, t
         for k in range(size):
             here = point[free[k]]
             if target[k] <= 0 and here <= share * (here - target[k]):
-                kept, share = k, here / (here - target[k]) if here > 0 else 0.0
+                kept, share = np.int64(k), here / (here - target[k]) if here > 0 else 0.0
         for k in range(size):
             point[free[k]] = max(point[free[k]] + share * (target[k] - point[free[k]]), 0.0)
         clear = kept == size
@@ -75,7 +76,7 @@ def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, t
 @inlined
 def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
     count = gaps.size
-    scale, unit, scaled, point = np.zeros(count), np.empty((count, count)), np.empty(count), np.zeros(count)
+    scale, unit, scaled, point = np.empty(count), np.empty((count, count)), np.empty(count), np.zeros(count)
     for i in range(count):
         scale[i] = 1 / np.sqrt(gram[i, i]) if gram[i, i] > 0 else 0.0
     for i in range(count):
@@ -83,10 +84,12 @@ def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
             unit[i, j] = gram[i, j] * scale[i] * scale[j]
         unit[i, i], scaled[i] = 1 + 8 * eps, gaps[i] * scale[i]
     _solve(unit, scaled, point, np.empty(count, np.uint64), np.empty((count + 1, count)), np.empty(count))
+    finite = True
     for i in range(count):
         point[i] *= scale[i]
-        if not np.isfinite(point[i]):
-            return np.zeros(count)
+        finite = finite and np.isfinite(point[i])
+    for i in range(count * (not finite)):
+        point[i] = 0
     return point
 
 

@@ -18,7 +18,13 @@ def stretched_update(backend: Backend, values: Array, bounds: Any, weights: Arra
     inputs = [packed(backend, part, real) for part in (values, *bounds)]
     factors = *spread_out(backend, weights, real), *spread_out(backend, stretch, real)
     launch(backend, "slab_update", real, (blocks,), *inputs, *factors, values.size, pulls, partials)
-    return pulls, *(Partials(partials[k], finish) for k, finish in enumerate((np.sum, np.max) * 2))
+    return (
+        pulls,
+        Partials(partials[0]),
+        Partials(partials[1], np.max),
+        Partials(partials[2]),
+        Partials(partials[3], np.max),
+    )
 
 
 def slab_update(backend: Backend, values: Array, bounds: Any, weights: Array) -> Any:
