@@ -46,7 +46,9 @@ def pytest_collection_modifyitems(items):
     """Whatever compiles with XLA, or starts other processes, is left to `make test-thorough`."""
     for item in items:
         name = item.nodeid.partition("::")[2]
-        if item.path.name in THOROUGH or re.search(r"jax|jit|torch|stand_in|\bstrict\b", name):
+        if item.path.name in THOROUGH or re.search(
+            r"jax|jit|torch|stand_in|\bstrict\b|two_backends|without_a_gpu|the_tooth|generated|outlive", name
+        ):
             item.add_marker(pytest.mark.thorough)
 
 

@@ -10,7 +10,7 @@ import feasibly as fs
 from bench.verdicts.generator import Member, Trial, trial
 from bench.verdicts.referee import fault
 
-MAX_ITER = 1000
+MAX_ITER = 500
 # Three seeds in four get the default method.
 _OTHER_WAYS = {
     "NonMonotone": fs.methods.NonMonotone(),

@@ -1,5 +1,6 @@
 """Comparing each backend's kernels with the Array API formulas, which define them."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,7 +13,8 @@ from feasibly.backends.selector import Neutral, move
 from feasibly.core import vectors
 from feasibly.core.nnls import cut_multipliers
 from feasibly.core.nodes import walk
-from feasibly.engine.loop import start_state
+from feasibly.engine.loop import begin, iterate
+from feasibly.engine.polyhedron import Polyhedron, fits
 from feasibly.methods import QuasiNewton
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
@@ -86,17 +88,17 @@ def _cases() -> Iterator[tuple[str, Case]]:
         gram, gaps = (move(backend.small, part, backend.wide) for part in (matrix @ matrix.T, matrix[:, 0]))
         return cut_multipliers(backend.small, gram, gaps, backend.eps(x.dtype))
 
-    def steps(backend: Backend, x: Array) -> Array:
-        family = families["dense slabs"]._bind(backend, _SHAPE, x.dtype)
-        method, problem = QuasiNewton(depth=3)._prepare(
-            Problem(backend, x, [family], [backend.full((), 1.0)], None), [], x
-        )
-        state = start_state(problem, method, x, backend.zeros(()))
-        return backend.fori(4, lambda _, state: method._step(problem, state, 1), state).x
+    def steps(backend: Backend, x: Array, *, in_one_call: bool = False) -> Array:
+        family, one = families["dense slabs"]._bind(backend, _SHAPE, x.dtype), backend.full((), 1.0)
+        method, problem = QuasiNewton(depth=3)._prepare(Problem(backend, x, [family], [one], None), [], x)
+        run = begin(problem, method, x, 0 * one, one, backend.full((), 4, backend.index))
+        stretch = in_one_call and fits(problem, method, x) and Polyhedron(problem, method, x).advance(problem, run, 4)
+        return (stretch[0] if stretch else backend.fori(4, lambda _, run: iterate(problem, method, run), run)).state.x
 
     yield "stored vectors", memory
     yield "cut subproblem", subproblem
     yield "the default's steps", steps
+    yield "the same in one call", functools.partial(steps, in_one_call=True)
 
 
 def compare_kernels(backend: Backend, only: Sequence[str] = ()) -> Iterator[tuple[str, str, float]]:

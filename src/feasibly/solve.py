@@ -14,9 +14,10 @@ from feasibly.core.checks import as_count, as_floats, as_radius, require
 from feasibly.core.nodes import arrays_in
 from feasibly.engine.archive import fingerprint
 from feasibly.engine.checkpoint import Checkpoint
-from feasibly.engine.driver import Callback, Driver, drive_traced
+from feasibly.engine.driver import Callback, Driver
 from feasibly.engine.loop import begin
 from feasibly.engine.prover import HostProver
+from feasibly.engine.traced import drive_traced
 from feasibly.engine.verdict import Run
 from feasibly.methods.base import Method
 from feasibly.methods.nearest import Nearest
@@ -80,9 +81,9 @@ def solve(
     backend : {"numpy", "cupy", "jax", "auto"}, optional
         Where to compute and leave the result. By default, where the arrays are.
     callback : callable, optional
-        Called with a `Progress` after each iteration, or every 10 on JAX and GPUs. Return True to stop.
+        Called with a `Progress` after each iteration, or every 10 on JAX. Return True to stop.
     progress : bool
-        Show a progress bar.
+        Show a progress bar on a terminal, or a line every 30 seconds in a log.
     checkpoint : path, optional
         Save the state to this file as the run goes, and go on from it if it exists.
     comm : mpi4py communicator, optional
@@ -133,9 +134,8 @@ def solve(
         if where.is_traced(run.code) or where.is_traced(run.state.at.s):
             return drive_traced(problem, rule, run, task.max_iter)
         _check_range(where, run)
-        return Driver(problem, rule, HostProver(problem, rule, task.families, task.x), callback, progress, store).run(
-            run
-        )
+        prover = HostProver(problem, rule, task.families, task.x)
+        return Driver(problem, rule, prover, callback, progress, store).run(run)
 
 
 def project(

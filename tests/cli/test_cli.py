@@ -170,7 +170,7 @@ def test_the_backend_check_reaches_every_kernel_and_catches_a_wrong_one(run, mon
     monkeypatch.setattr(numpy_backend, "_load", lambda name: asked.add(name) or load(name))
     code, out, _ = run("backends --check")
     assert (code, "FAILED" in out) == (0, False)
-    assert asked >= set(numpy_backend._MODULE_OF)
+    assert asked >= set(numpy_backend._MODULE_OF) - {"sums_directly"}  # which only says how convolve will work
     monkeypatch.setattr(
         numpy_backend, "_load", lambda name: (lambda *a: 1.01 * load(name)(*a)) if name == "smear_rays" else load(name)
     )

@@ -138,6 +138,16 @@ STORED = {
     "default": wedge,
     "cut-memory": lambda **options: wedge(method=m.CutMemory(depth=3, long_step=m.NonMonotone()), **options),
     "recipe": checkerboard,
+    "nearest": lambda **options: fs.project([fs.sets.Balls(DISK_CENTERS, 1), fs.sets.Box(-9, 9)], [3, 4], **options),
+    "superiorized": lambda **options: wedge(method=m.Superiorized(np.sum, np.ones_like, step=0.01), **options),
+    "blocks": lambda **options: wedge(method=m.Blocks(count=2, long_step=m.NonMonotone()), tol=0.01, **options),
+    "semidefinite": lambda **options: fs.solve(
+        [fs.sets.PositiveSemidefinite(), fs.sets.KnownValues(np.eye(3), 1)],
+        3 * np.tri(3),
+        method=m.Cyclic(),
+        tol=1e-9,
+        **options,
+    ),
 }
 
 

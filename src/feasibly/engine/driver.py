@@ -1,7 +1,6 @@
 """The host's side of a run: chunks of steps, and between them progress, callbacks and checkpoints."""
 
 import contextlib
-import math
 import signal
 import threading
 import time
@@ -11,100 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, map_arrays
-from feasibly.backends.base import Backend
 from feasibly.backends.selector import to_host
-from feasibly.certificate import Certificate
 from feasibly.core.meter import Meter
-from feasibly.core.vectors import norm
 from feasibly.engine.checkpoint import Checkpoint
+from feasibly.engine.ending import as_result, in_own_terms
 from feasibly.engine.loop import advance, figures, iterate
 from feasibly.engine.polyhedron import Polyhedron, fits
-from feasibly.engine.proof import sum_of_cuts
-from feasibly.engine.prover import HostProver, Prover
+from feasibly.engine.prover import HostProver
 from feasibly.engine.review import Course, Reviewer
-from feasibly.engine.scaling import plain_lens
 from feasibly.engine.verdict import Run, needs_review
 from feasibly.methods.base import Method
-from feasibly.result import BROKEN, FEASIBLE, INFEASIBLE, RUNNING, STOPPED, History, Progress, Result
+from feasibly.result import BROKEN, FEASIBLE, INFEASIBLE, RUNNING, STOPPED, Progress, Result
 from feasibly.sets.problem import Lens, Problem
-from feasibly.sets.tolerance import size_share
 
 Callback = Callable[[Progress], Any]
 
 # A compiled chunk grows until it takes about this long, so that Ctrl-C is still heard.
 _CHUNK_SECONDS = 0.5
 _LONGEST_CHUNK = 4096
-# Rows of a traced history, without and with a max_iter. Under jax.vmap every problem gets as many.
-_USUAL_ROWS, _MOST_ROWS = 128, 10_000
-_NO_GRADIENT = (
-    "jax.grad cannot pass through feasibly's solve or project, whose loop has no fixed length. Apply the sets' own "
-    ".project a fixed number of times, which is differentiable, or wrap the result in jax.lax.stop_gradient"
-)
-
-
-def _ending(problem: Problem, course: Course) -> Run:
-    """The run in the user's own terms."""
-    run, x = course.run, problem.through(course.lens).outside(course.run.state.x)
-    at = run.state.at
-    if course.lens.refinements is not None:  # they shade the distances
-        at = problem.backend.when(run.code != FEASIBLE, lambda _: problem.compiled(Problem.__call__)(problem, x), at)
-    return run._replace(state=run.state._replace(x=x, at=at, memory=()))
-
-
-def _stacked(backend: Backend, numbers: tuple[Array, ...]) -> Array:
-    return backend.xp.stack([*numbers, backend.zeros(())])[:-1]  # a rank may have no family
-
-
-def _result(problem: Problem, run: Run, proof: Any, log: Array, convert: Callable[[Array], Array]) -> Result:
-    backend, xp, at, tol = problem.backend, problem.backend.xp, run.state.at, run.limits.tol
-    if tol is None:
-        rough = size_share(backend, run.state.x.dtype) * xp.minimum(norm(backend, run.state.x), run.limits.scale)
-        tol = xp.where((run.code == FEASIBLE) | (run.agenda.tol < rough), run.agenda.tol, rough)
-    numbers = {
-        "iterations": run.iterations,
-        "passes": run.state.passes,
-        "distance": at.distance,
-        "tol": tol,
-        "distances": _stacked(backend, at.distances),
-        "excesses": xp.maximum(_stacked(backend, at.excesses), 0.0),
-    }
-    kinds = tuple((type(family).__name__, family._members) for family in problem.families)
-    certificate = proof and Certificate(map_arrays(convert, proof), kinds)
-    history = History(*(log[:, column] for column in range(4)))
-    figures = {name: convert(value) for name, value in numbers.items()}
-    return Result(run.state.x, convert(run.code), figures, history, certificate)
-
-
-def _to_the_end(problem: Problem, method: Method, run: Run, log: Array) -> tuple[Run, Any, Array]:
-    backend, xp, x = problem.backend, problem.backend.xp, run.state.x
-    review = Reviewer(problem, method, Prover(problem, method))
-    lens = plain_lens(problem, x, scaled=review.rescales, refined=review.refines and run.limits.tol is None)
-    blank = map_arrays(xp.zeros_like, sum_of_cuts(problem, x, xp.abs(x))[1])
-
-    def stretch(carry: tuple[Course, Array, Array]) -> tuple[Course, Array, Array]:
-        course, log, row = carry
-        run, log, row = advance(problem.through(course.lens), method, course.run, log, row, course.run.limits.max_iter)
-        return review(course._replace(run=run)), log, row
-
-    log, one = backend.set_row(log, 0, xp.stack(figures(problem, run))), backend.full((), 1, backend.index)
-    # The first stretch is always made, since even a run that is over at its start must be reviewed.
-    course, log, row, _ = backend.whilst(
-        lambda carry: carry[3] | (carry[0].run.code == RUNNING),
-        lambda carry: (*stretch(carry[:3]), carry[3] & False),
-        (Course(run, lens, blank), log, one, one > 0),
-    )
-    run = _ending(problem, course)
-    return run, course.proof, backend.set_row(log, xp.minimum(row, log.shape[0]) - 1, xp.stack(figures(problem, run)))
-
-
-def drive_traced(problem: Problem, method: Method, run: Run, max_iter: int | None) -> Result:
-    """One compiled loop to the end. The history has a fixed length, and is NaN past the last iteration."""
-    backend = problem.backend
-    log = backend.full((1 + (_USUAL_ROWS if max_iter is None else max(1, min(max_iter, _MOST_ROWS))), 4), math.nan)
-    ending = backend.jit(_to_the_end)(problem, method, run, log)
-    run, proof, log = map_arrays(lambda array: backend.without_gradient(array, _NO_GRADIENT), ending)
-    return _result(problem, run, proof, log, lambda value: value)
 
 
 @contextlib.contextmanager
@@ -235,17 +158,18 @@ class Driver:
             problem.attempt(lambda: self.checkpoint.save(saved, history), None)  # type: ignore[union-attr]
         if team is not None:
             team.share()
-        return self._finish(course, history)
+        return self._finish(course, saved.run, history)
 
-    def _finish(self, course: Course, history: np.ndarray) -> Result:
+    def _finish(self, course: Course, logged: Run, history: np.ndarray) -> Result:
         problem, backend, code = self.problem, self.problem.backend, int(course.run.code)
         proof = course.proof if code == INFEASIBLE else None
         if proof is not None and self.prover.descends and not self.prover.is_linear_proof:
             # At the compromise, only the members that conflict still pull.
             found, better = self.review.reprove(course)
             proof = better if found else proof
-        run = _ending(problem, course)
-        if float(run.state.passes) != history[-1, 1] or run.state.at is not course.run.state.at:
+        run = in_own_terms(problem, course)
+        history[-1, 1] = float(run.state.passes)
+        if run.state.at is not logged.state.at:  # the last review tidied the point
             history[-1] = tuple(map(float, figures(problem, run)))
         if code == FEASIBLE and self.prover.drowned:
             warnings.warn(
@@ -254,4 +178,4 @@ class Driver:
                 stacklevel=4,
             )
         run = run._replace(code=backend.full((), STOPPED, backend.index)) if code == RUNNING else run
-        return _result(problem, run, proof, history, to_host)
+        return as_result(problem, run, proof, history, to_host)

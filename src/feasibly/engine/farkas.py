@@ -21,11 +21,11 @@ from feasibly.operators.sparse import Sparse
 from feasibly.sets.abilities import Enclosed, Rows, Rowwise, has
 from feasibly.sets.base import Family
 
-_MOST_STORED = 2**25
+_MOST_STORED = 2**24
 #: The most entries of the dense working matrix: at the end of a run, and where a proof is a mere precaution.
 MOST_ENTRIES, FEW_ENTRIES = 2**22, 2**16
 _MOST_ROUNDS = 12
-_LEAN = 1e-9
+_LEAN = 1e-9  # far above rounding, and far below any conflict worth the name
 # Weights below these shares of the largest are taken for rounding error, each in turn.
 _NEGLIGIBLE = (1e-11, 1e-14, 1e-8, 0.0)
 

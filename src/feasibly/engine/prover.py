@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,20 @@ from feasibly.sets.tolerance import blur_of, sum_share, value_share
 #: Whether a proof was found, the proof, and the passes that it took.
 Outcome = tuple[Array, Proof | None, Array]
 
-_ROUNDS = 10
-_WORK_A_PASS = 3000
+_ROUNDS = 10  # of the search for the point where the cuts cancel
+_WORK_A_PASS = 3000  # of the dense search, in about the time of a small problem's pass
 # A point's distance is rounding error. Above this share of the problem's own scale, it may hide a conflict.
 _COARSE = 1e-3
-# The most stored entries for which every feasible point gets a second opinion from the linear inequalities.
+# The most stored entries for which the linear inequalities are cheap enough to be tried first.
 _SMALL = 2**20
+
+
+class Occasion(NamedTuple):
+    """Why a proof is sought. With neither a doubt nor the end at hand, it is only that progress is slow."""
+
+    doubt: Array
+    last: Array
+    passes: Array  # so far
 
 
 class Prover:
@@ -37,7 +46,7 @@ class Prover:
             convex if problem.team is None else all(problem.team.share(convex))
         )
 
-    def prove(self, seen: Problem, x: Array, *, thorough: Array, effort: Array) -> Outcome:
+    def prove(self, seen: Problem, x: Array, occasion: Occasion) -> Outcome:
         """Look for a proof from x, in the user's units. `seen` has the weights with which the method got there."""
         return search(seen, x, blur_of(self.backend, x), 0 if self.descends else _ROUNDS)
 
@@ -52,6 +61,8 @@ class HostProver(Prover):
     def __init__(self, problem: Problem, method: Method, given: Sequence[Family], x: Array) -> None:
         super().__init__(problem, method)
         self.given, self.shape, self.dtype = given, tuple(x.shape), x.dtype
+        backend = self.backend
+        self._wide_dtype = backend.complex_dtype(backend.wide) if backend.is_complex(x.dtype) else backend.wide
         self.is_linear_proof = False
         #: The families whose own data is lost in the rounding of the point that was found feasible.
         self.drowned: list[int] = []
@@ -69,7 +80,7 @@ class HostProver(Prover):
             return None
         if opaque if problem.team is None else any(problem.team.share(opaque)):
             return None
-        wide = backend.complex_dtype(backend.wide) if backend.is_complex(self.dtype) else backend.wide
+        wide = self._wide_dtype
         return tuple(problem.attempt(lambda: [family._bind(backend, self.shape, wide) for family in self.given], []))
 
     def _linear(self, x: np.ndarray, share: float, most: int) -> Outcome | None:
@@ -79,26 +90,33 @@ class HostProver(Prover):
         self.is_linear_proof = proof is not None
         return proof and (self.backend.zeros(()) == 0, proof, self.backend.zeros(()))
 
-    def _by_cuts(self, seen: Problem, x: Array) -> Outcome:
-        backend, blur = self.backend, blur_of(self.backend, x)
+    def _by_cuts(self, seen: Problem, x: Array, *, converged: bool) -> Outcome:
+        backend, blur, self.is_linear_proof = self.backend, blur_of(self.backend, x), False
         if self._widened is None:
-            return search(seen, x, blur, 0 if self.descends and backend.xp.any(x != 0) else _ROUNDS)
+            return search(seen, x, blur, 0 if converged else _ROUNDS)
         weights, stretches, units = map_arrays(backend.widen, (seen.weights, seen.stretches, seen.units))
         wide = seen._replace(families=self._widened, weights=weights, stretches=stretches, units=units)
-        dtype = backend.complex_dtype(backend.wide) if backend.is_complex(x.dtype) else backend.wide
-        return search(wide, backend.cast(x, dtype), backend.widen(blur), _ROUNDS)
+        return search(wide, backend.cast(x, self._wide_dtype), backend.widen(blur), _ROUNDS)
 
-    def prove(self, seen: Problem, x: Array, *, thorough: Array, effort: Array) -> Outcome:
-        backend, share = self.backend, value_share(self.backend, self.dtype)
-        if not thorough:
+    def prove(self, seen: Problem, x: Array, occasion: Occasion) -> Outcome:
+        backend, size = self.backend, math.prod(self.shape)
+
+        def linear(most: int) -> Outcome | None:
+            return self._linear(backend.to_numpy(x), value_share(backend, self.dtype), most)
+
+        if not (occasion.doubt or occasion.last):
             # The dense search takes about its entries to the power 1.5, and must not outweigh the run so far.
-            affordable = int(min(MOST_ENTRIES, (_WORK_A_PASS * float(effort)) ** (2 / 3)))
-            whole = math.prod(self.shape) * (math.prod(self.shape) + sum(family._size for family in self.given))
-            outcome = self._linear(backend.to_numpy(x), share, affordable) if whole <= affordable else None
+            affordable = int(min(MOST_ENTRIES, (_WORK_A_PASS * float(occasion.passes)) ** (2 / 3)))
+            whole = size * (size + sum(family._size for family in self.given))
+            outcome = linear(affordable) if whole <= affordable else None
             if outcome is None and self.problem.radius == math.inf:
                 return backend.zeros(()) > 0, None, backend.zeros(())
             return outcome or search(seen, x, blur_of(backend, x), 0)
-        return self._linear(backend.to_numpy(x), share, MOST_ENTRIES) or self._by_cuts(seen, x)
+        if self._is_small():
+            return linear(MOST_ENTRIES) or self._by_cuts(seen, x, converged=self.descends)
+        # Copying a large matrix is the last resort.
+        outcome = self._by_cuts(seen, x, converged=self.descends)
+        return outcome if outcome[0] or not occasion.last else linear(MOST_ENTRIES) or outcome
 
     def overrule(self, x: Array, reached: tuple[Array, ...]) -> Outcome | None:
         """Far from the origin, rounding excuses more than the sets' data. They are then tried from the origin."""
@@ -115,7 +133,7 @@ class HostProver(Prover):
         finest = problem.merge(backend.full((), scales[scales > 0].min(initial=np.inf)), "min")
         opaque = problem.merge(backend.full((), sum(family._opaque for family in self.given)), "sum")
         self.drowned = np.flatnonzero((scales > 0) & (distances > 10 * _COARSE * scales)).tolist()
-        return self._by_cuts(problem, origin) if distance > _COARSE * finest and not opaque else None
+        return self._by_cuts(problem, origin, converged=False) if distance > _COARSE * finest and not opaque else None
 
     def _is_small(self) -> bool:
         return sum(map(stored_entries, self.given)) <= _SMALL

@@ -11,7 +11,7 @@ from feasibly.certificate import Proof
 from feasibly.engine import scaling
 from feasibly.engine.audit import Finding, examine
 from feasibly.engine.loop import start_state
-from feasibly.engine.prover import Outcome, Prover
+from feasibly.engine.prover import Occasion, Outcome, Prover
 from feasibly.engine.verdict import AS_GIVEN, COMPROMISE, SCALED, Run, Signals, signals, start_watch
 from feasibly.methods.base import Method
 from feasibly.result import BROKEN, FEASIBLE, INFEASIBLE, MAX_ITER, RUNNING, STALLED
@@ -147,7 +147,7 @@ class Reviewer:
         backend, run = self.backend, course.run
         last = called.stuck | (run.code != RUNNING)
         seen = self.problem.through(course.lens._replace(refinements=None))
-        outcome = self.prover.prove(seen, self._point(course), thorough=called.doubt | last, effort=run.state.passes)
+        outcome = self.prover.prove(seen, self._point(course), Occasion(called.doubt, last, run.state.passes))
         state = run.state._replace(passes=run.state.passes + outcome[2])
         agenda = run.agenda._replace(prove_at=2 * run.iterations + 10)
         course = course._replace(run=run._replace(state=state, agenda=agenda))
@@ -155,8 +155,8 @@ class Reviewer:
 
     def reprove(self, course: Course) -> tuple[Array, Proof | None]:
         """Whether the current point gives a proof too, and that proof."""
-        seen, one = self.problem.through(course.lens._replace(refinements=None)), self.backend.full((), 1.0)
-        return self.prover.prove(seen, self._point(course), thorough=one > 0, effort=one * math.inf)[:2]
+        seen = self.problem.through(course.lens._replace(refinements=None))
+        return self.prover.prove(seen, self._point(course), Occasion(True, True, course.run.state.passes))[:2]
 
     def _proved(self, course: Course, outcome: Outcome) -> Course:
         run = course.run
