@@ -15,7 +15,8 @@ from feasibly.core.nnls import cut_multipliers
 from feasibly.core.nodes import walk
 from feasibly.engine.loop import begin, iterate
 from feasibly.engine.polyhedron import Polyhedron, fits
-from feasibly.methods import QuasiNewton
+from feasibly.methods import NonMonotone, QuasiNewton
+from feasibly.methods.base import Method
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
 from feasibly.sets.stretching import stretch_of, stretched_share
@@ -88,17 +89,18 @@ def _cases() -> Iterator[tuple[str, Case]]:
         gram, gaps = (move(backend.small, part, backend.wide) for part in (matrix @ matrix.T, matrix[:, 0]))
         return cut_multipliers(backend.small, gram, gaps, backend.eps(x.dtype))
 
-    def steps(backend: Backend, x: Array, *, in_one_call: bool = False) -> Array:
+    def steps(backend: Backend, x: Array, *, rule: Method, in_one_call: bool) -> Array:
         family, one = families["dense slabs"]._bind(backend, _SHAPE, x.dtype), backend.full((), 1.0)
-        method, problem = QuasiNewton(depth=3)._prepare(Problem(backend, x, [family], [one], None), [], x)
-        run = begin(problem, method, x, 0 * one, one, backend.full((), 4, backend.index))
-        stretch = in_one_call and fits(problem, method, x) and Polyhedron(problem, method, x).advance(problem, run, 4)
-        return (stretch[0] if stretch else backend.fori(4, lambda _, run: iterate(problem, method, run), run)).state.x
+        method, problem = rule._prepare(Problem(backend, x, [family], [one], None), [], x)
+        run = begin(problem, method, x, 0 * one, one, backend.full((), 5, backend.index))
+        stretch = in_one_call and fits(problem, method, x) and Polyhedron(problem, method, x).advance(problem, run, 5)
+        return (stretch[0] if stretch else backend.fori(5, lambda _, run: iterate(problem, method, run), run)).state.x
 
     yield "stored vectors", memory
     yield "cut subproblem", subproblem
-    yield "the default's steps", steps
-    yield "the same in one call", functools.partial(steps, in_one_call=True)
+    yield "the default's steps", functools.partial(steps, rule=QuasiNewton(depth=3), in_one_call=False)
+    for rule in (QuasiNewton(depth=3), NonMonotone(period=3, start=4)):
+        yield f"{type(rule).__name__} in one call", functools.partial(steps, rule=rule, in_one_call=True)
 
 
 def compare_kernels(backend: Backend, only: Sequence[str] = ()) -> Iterator[tuple[str, str, float]]:

@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import feasibly as fs
+from feasibly import methods as m
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.engine import driver
 from feasibly.selfcheck import TOLERANCES, compare_kernels
@@ -48,7 +49,9 @@ def test_a_solve_may_outlive_the_main_thread():
     assert python(script, NUMBA_NUM_THREADS="2").split() == ["feasible", "infeasible"]
 
 
-@pytest.mark.parametrize("method", [None, fs.methods.LeastSquares(depth=3)], ids=repr)
+@pytest.mark.parametrize(
+    "method", [None, m.LeastSquares(depth=3), m.Parallel(), m.NonMonotone(period=(3, 6))], ids=repr
+)
 @pytest.mark.parametrize("decades", [0, 3])
 def test_whole_stretches_take_the_steps_of_the_loop(monkeypatch, method, decades):
     random = np.random.default_rng(decades)
@@ -72,7 +75,9 @@ def test_whole_stretches_take_the_steps_of_the_loop(monkeypatch, method, decades
     np.testing.assert_allclose(fused.x / units, stepped.x / units, atol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}])
+@pytest.mark.parametrize(
+    "options", [{}, {"tol": 1e-3}, {"method": m.NonMonotone()}, {"method": m.Parallel(), "tol": 1e-3}]
+)
 @pytest.mark.parametrize("gap", [0, 1])
 def test_whole_stretches_halt_where_the_loop_does(monkeypatch, options, gap):
     A = np.random.default_rng(1).normal(size=(30, 6))

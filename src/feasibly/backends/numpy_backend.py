@@ -15,7 +15,7 @@ _KERNEL_MODULES = {
     "vectors": ("dot", "add_up", "combine", "project_rows", "record_pair"),
     "nnls": ("cut_multipliers",),
     "guarded_model": ("propose", "learn"),
-    "descent": ("descend",),
+    "descent": ("descend", "project_onto_cuts"),
     "dense": ("dense_slabs", "dense_sweep", "dense_row_squares"),
     "pointwise": ("slab_update", "stretched_update", "box_share", "ball_share"),
     "balls": ("balls_share", "balls_sweep"),

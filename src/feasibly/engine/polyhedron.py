@@ -1,4 +1,4 @@
-"""Handing a small polyhedron to a kernel that takes whole stretches of the default method.
+"""Handing a small polyhedron to a kernel that takes whole stretches of the default's steps, or of the paper's.
 
 `loop.iterate` stays the definition. The kernel only has to halt no later than a signal of `verdict` would, and all
 that follows a halt is decided as for any other run.
@@ -13,6 +13,8 @@ from feasibly.engine.verdict import CANCELLED, SETTLING, SUSPECT, Run, Watch, st
 from feasibly.methods.base import Method, State
 from feasibly.methods.guarded_model import Model
 from feasibly.methods.lbfgs import Curvature
+from feasibly.methods.nonmonotone import NonMonotone, Period
+from feasibly.methods.parallel import Parallel
 from feasibly.methods.quasi_newton import Memory, QuasiNewton
 from feasibly.operators.dense import Dense
 from feasibly.operators.sparse import Sparse
@@ -23,6 +25,7 @@ from feasibly.sets.tolerance import size_share
 
 # Beyond these, the threaded kernels of a pass gain more than calling them from Python costs.
 _MOST_ENTRIES, _MOST_UNKNOWNS = 2**17, 2**13
+_METHODS = QuasiNewton, NonMonotone, Parallel
 
 
 def _entries(family: Any) -> float:
@@ -41,7 +44,7 @@ def _compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def fits(problem: Problem, method: Method, x: Any) -> bool:
-    if problem.team is not None or not isinstance(method, QuasiNewton) or problem.backend.kernel("descend") is None:
+    if problem.team is not None or problem.backend.name != "numpy" or not isinstance(method, _METHODS):
         return False
     others = [family for family in problem.families if not isinstance(family, Box)]
     shaped = x.dtype.kind == "f" and x.size <= _MOST_UNKNOWNS and 0 < len(others) >= len(problem.families) - 1
@@ -102,48 +105,52 @@ class Polyhedron:
             CANCELLED if proved else SUSPECT if doubting else -1.0,
             float(seen.radius) if doubting else math.inf,
             SETTLING if proved else method._patience,
-            float(wanted_fall(seen, method, watch, self.dtype)),
-            not proved or method._settle == 0,
         )
         return halts, int(min(most, *(time - iterations for time in times if time > iterations)))
+
+    def _descend(self, seen: Any, run: Run, *given: Any) -> tuple[Any, Watch, Any, Any]:
+        method, watch, (vectors, model) = self.method, run.watch, run.state.memory
+        progress = float(wanted_fall(seen, method, watch, self.dtype)), not watch.proved or method._settle == 0
+        outcome, (idle, s, dd), (curvature, normals, gaps, trust, damping) = seen.backend.kernel("descend")(
+            *given, vectors, (tuple(model.curvature), *model[1:]), tuple(method._rules), (*watch[1:4], *progress)
+        )
+        curvature = Curvature(*curvature)._replace(scale=np.float64(curvature[-1]))
+        memory = Memory(vectors, Model(curvature, normals, gaps, np.float64(trust), np.float64(damping)))
+        return (
+            outcome,
+            watch._replace(idle=np.int64(idle), s=np.float64(s), dd=np.float64(dd)),
+            run.state.travelled,
+            memory,
+        )
+
+    def _project(self, seen: Any, run: Run, *given: Any) -> tuple[Any, Watch, Any, Any]:
+        method, long = self.method, isinstance(self.method, NonMonotone)
+        wait, squares, recent, path = run.state.memory if long else (2**62, 0.0, np.zeros(2), 0.0)
+        rules, recent = (method.alpha, method._shortest, method._longest) if long else (0.0, 3, 3), recent.copy()
+        sizes = seen.backend.eps(self.dtype), seen.magnitude, seen.radius, run.limits.reach
+        farthest = 2 * run.limits.reach**2 if run.iterations >= run.agenda.prove_at else math.inf
+        outcome, marks, (wait, squares, path), travelled = seen.backend.kernel("project_onto_cuts")(
+            *given, (wait, squares, path), recent, rules, sizes, (*run.watch[1:], run.state.travelled, farthest)
+        )
+        watch = Watch._make([run.watch.proved, np.int64(marks[0]), *map(np.float64, marks[1:])])
+        memory = Period(np.int64(wait), np.float64(squares), recent, np.float64(path)) if long else ()
+        return outcome, watch, np.float64(travelled), memory
 
     def advance(self, seen: Problem, run: Run, most: int) -> tuple[Run, list[Any]] | None:
         """The run up to `most` steps on, and their rows of the history; or None if the next step gives NaN."""
         if seen is not self.seen:
             self._look_through(seen)
-        state, watch, (halts, steps) = run.state, run.watch, self._halts(seen, run, most)
-        (vectors, model), log = state.memory, np.empty((steps, 2))
-        kernel: Any = seen.backend.kernel("descend")
-        taken, x, d, figures, distances, (curvature, normals, gaps, trust, damping), (idle, best_s, best_dd) = kernel(
-            self.arrays,
-            state.x.ravel(),
-            vectors,
-            (tuple(model.curvature), *model[1:]),
-            tuple(self.method._rules),
-            (int(watch.idle), watch.s, watch.dd),
-            halts,
-            log,
-        )
+        state, (halts, steps) = run.state, self._halts(seen, run, most)
+        log, take = np.empty((steps, 2)), self._descend if isinstance(self.method, QuasiNewton) else self._project
+        outcome, watch, travelled, memory = take(seen, run, self.arrays, state.x.ravel(), halts, log)
+        taken, x, d, figures, distances = outcome
         if not taken:
             return None
         s, dd, xx, gap, proximity = map(np.float64, figures)
         zero, counts = np.float64(0), np.arange(1, taken + 1)
-        at = Pass(
-            d.reshape(self.shape),
-            s,
-            dd,
-            xx,
-            distances.max(),
-            zero,
-            (*distances,),
-            (zero,) * len(distances),
-            gap,
-            proximity,
-        )
-        small = Curvature(*curvature)._replace(scale=np.float64(curvature[-1]))
-        model = Model(small, normals, gaps, np.float64(trust), np.float64(damping))
+        each = (*distances,), (zero,) * len(distances)
+        at = Pass(d.reshape(self.shape), s, dd, xx, distances.max(), zero, *each, gap, proximity)
         rows = np.column_stack([run.iterations + counts, state.passes + counts, log[:taken]]).tolist()
-        state = State(x.reshape(self.shape), at, state.passes + taken, state.travelled, Memory(vectors, model))
-        watch = Watch(watch.proved, np.int64(idle), np.float64(best_s), np.float64(best_dd), watch.travelled)
+        state = State(x.reshape(self.shape), at, state.passes + taken, travelled, memory)
         run = Run(state, watch, run.agenda, run.limits, run.code, run.iterations + taken)
         return run._replace(code=status(seen, self.method, run)), rows
