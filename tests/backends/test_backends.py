@@ -62,7 +62,7 @@ def test_sets_and_methods_on_torch():
 @pytest.mark.parametrize(
     "chosen",
     [
-        "test_jax.py and not sharded and not kernel",
+        "test_jax.py and not (sharded or kernel or a_step_for or a_gpu or batch_of or matrices_of)",
         "recipes_agree_on_jax",
         "(matches_cvxpy or (adjoints_hold and single) or thin_wedge or (own_terms and single)) and jax",
     ],

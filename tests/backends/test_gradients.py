@@ -63,7 +63,9 @@ def test_gradients_at_complex_points(member):
 
 
 def solved(b):
-    return fs.solve([s.Hyperplanes([[2, 1], [1, 3]], b)], jnp.zeros(2)).x
+    return fs.solve(
+        [s.Hyperplanes([[2, 1], [1, 3]], b)], jnp.zeros(2), method=fs.methods.LeastSquares(depth=2), tol=1e-9
+    ).x
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])

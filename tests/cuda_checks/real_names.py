@@ -20,9 +20,9 @@ from cuda_checks.standin import arrays, namespace, sparse
 
 # Importing it loads cuSPARSE, which need not be installed.
 _ONLY_FOUND = "cupyx.cusparse"
-# Modules that never run on CuPy, and a name that the backend adds.
+# Modules that never run on CuPy, and names that the backend adds.
 _NOT_FOR_CUPY = ("jax_backend.py", "torch_backend.py", "numpy_backend.py")
-_ADDED = {"cupy.linalg.svdvals"}
+_ADDED = {"cupy.linalg.svdvals", "cupy.cumulative_sum"}
 
 
 def look_up(name):

@@ -21,6 +21,11 @@ SELECTION = [
     "tests/operators/test_operators.py::test_convolution_matches_scipy",
     "tests/sets/test_sets.py::test_projection_matches_cvxpy",
     "tests/sets/test_sets.py::test_a_level_set_is_judged_by_its_function",
+    "tests/engine/test_certificates.py::test_bounds_take_part_entry_by_entry",
+    "tests/engine/test_certificates.py::test_each_inequality_of_a_certificate_holds_over_its_set",
+    "tests/engine/test_scaling.py::test_every_backend_scales",
+    "tests/engine/test_tolerance.py::test_the_nearest_point_may_be_the_origin",
+    "tests/sets/test_sets.py::test_dose_volume_finds_the_best_choice_of_entries_to_spare",
     "tests/methods/test_methods.py::test_each_method_takes_complex_single_precision",
     "tests/methods/test_methods.py::test_the_subproblem_survives_nearly_parallel_cuts",
 ]

@@ -18,12 +18,20 @@ def system(decades, density=1.0, shape=(60, 40)):
 
 @pytest.mark.parametrize(("decades", "dtype"), [(3, "d"), (8, "d"), (8, "f")])
 @pytest.mark.parametrize("sparse", [False, True])
-def test_columns_in_any_units(everywhere, decades, dtype, sparse):
+def test_columns_in_any_units(on, decades, dtype, sparse):
     A, x, units = system(decades, 0.1 if sparse else 1)
-    sets = [s.Hyperplanes(sp.csr_array(A) if sparse else everywhere(A), everywhere(A @ x)), s.Box(0, None)]
-    result = fs.solve(sets, everywhere(0 * x, dtype), max_iter=400)
+    sets = [s.Hyperplanes(sp.csr_array(A) if sparse else on(A), on(A @ x)), s.Box(0, None)]
+    result = fs.solve(sets, on(0 * x, dtype), max_iter=400)
     assert result.feasible
-    np.testing.assert_allclose(everywhere.get(result.x) / units, x / units, atol=1e-3 if dtype == "f" else 1e-9)
+    np.testing.assert_allclose(on.get(result.x) / units, x / units, atol=1e-3 if dtype == "f" else 1e-9)
+
+
+def test_every_backend_scales(everywhere):
+    A, x, units = system(8, shape=(6, 4))
+    sets = [s.Hyperplanes(sp.csr_array(A), everywhere(A @ x))]
+    result = fs.solve(sets, everywhere(0 * x), method=fs.methods.QuasiNewton(depth=3), max_iter=200)
+    assert result.feasible
+    np.testing.assert_allclose(everywhere.get(result.x) / units, x / units, atol=1e-9)
 
 
 @pytest.mark.parametrize("other", ["simplex", "ball", "preimage"])

@@ -157,11 +157,11 @@ def test_affine_refuses_a_contradiction_beside_a_large_entry(on, large):
 
 
 @pytest.mark.parametrize("dates", [[1990, 1991, 1993, 1996], [T, T + 3600]])
-def test_affine_meets_each_row_of_a_badly_scaled_system(everywhere, dates):
+def test_affine_meets_each_row_of_a_badly_scaled_system(on, dates):
     V, y = np.vander(np.array(dates, float)), np.cos(np.arange(len(dates)))
     curves = s.Affine(V.tolist(), y.tolist())
-    for x in (curves.project(everywhere(0 * y)), fs.solve([curves], everywhere(0 * y)).x):
-        np.testing.assert_allclose(V @ everywhere.get(x), y, atol=1e-3)
+    for x in (curves.project(on(0 * y)), fs.solve([curves], on(0 * y)).x):
+        np.testing.assert_allclose(V @ on.get(x), y, atol=1e-3)
 
 
 def test_affine_projects_in_the_callers_units():

@@ -186,7 +186,7 @@ class JaxBackend(Backend):
     def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
         if count == 0:
             return state
-        return jax.lax.fori_loop(self.zeros((), self.index), self.full((), count, self.index), body, state)
+        return jax.lax.fori_loop(0, count, lambda i, now: body(jnp.asarray(i, self.index), now), state)
 
     def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
         return jax.lax.while_loop(

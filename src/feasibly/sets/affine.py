@@ -35,8 +35,9 @@ class _Factors(NamedTuple):
     scales: Array  # of the rows
 
 
-def _factorise(backend: Backend, matrix: Array, eps: float) -> _Factors:
+def _factorise(system: Dense, eps: float) -> _Factors:
     """The rank is read where rows and columns are of one size, or small entries would pass for rounding error."""
+    backend, matrix = system._backend, system._backend.constant(system.matrix)
     xp, conj = backend.xp, backend.conj
     units = even_units(backend, [Dense.wrap(backend, matrix)], matrix.shape[1])
     units = powers_of_two(backend, units, xp.any(matrix != 0, axis=0), backend.wide)
@@ -103,9 +104,10 @@ class Affine(ConvexSet):
             both = (backend.cast(part, backend.complex_dtype(backend.wide)) for part in (matrix, b))
             matrix, b = (xp.concat([xp.real(part), xp.imag(part)]) for part in both)
         eps = max(backend_of(given).eps(given.dtype), backend.eps(backend.wide))
-        factors = _factorise(backend, backend.constant(matrix), eps)
+        system = Dense.wrap(backend, matrix)
+        factors = backend.jit(_factorise)(system, eps)
         fields = {
-            "_system": Dense.wrap(backend, matrix),
+            "_system": system,
             "_values": b,
             "_factors": factors,
             "_basis": backend.cast(factors.basis, dtype),
@@ -114,11 +116,17 @@ class Affine(ConvexSet):
         }
         affine = attach(backend, self, dtype, A=None, b=None, **fields)
         shares = (value_share(backend_of(part), part.dtype) for part in (given, self.b, b))
-        affine._require_solvable(max(shares))
+        require(
+            backend.jit(Affine._agreeing)(affine, max(shares)),
+            "A x = b has no solution that its precision can resolve: the other rows contradict the one",
+        )
         return affine
 
-    def _require_solvable(self, share: float) -> None:
-        """What no x can reach of b is a sum of rows that cancel. Their values must cancel too, to a share."""
+    def _agreeing(self, share: float) -> Array:
+        """What no x can reach of b is a sum of rows that cancel. Their values must cancel too, to a share.
+
+        If they do not, the result is false for the rows that miss by most.
+        """
         backend, xp, factors = self._backend, self._backend.xp, self._factors
         point = self._corrected(self._along(factors.basis, factors.lift @ self._values))
         missed = factors.scales * self._residual(point)
@@ -128,10 +136,7 @@ class Affine(ConvexSet):
         # Where all of b is reached, what is left is rounding error and points nowhere in particular.
         noise = (64 * backend.eps(backend.wide)) ** 2 * xp.max(sizes) * xp.sum(xp.abs(missed))
         agree = dot(backend, missed, missed) <= share * dot(backend, xp.abs(missed), sizes) + noise
-        require(
-            agree | (xp.abs(missed) < xp.max(xp.abs(missed)) / 2),
-            "A x = b has no solution that its precision can resolve: the other rows contradict the one",
-        )
+        return agree | (xp.abs(missed) < xp.max(xp.abs(missed)) / 2)
 
     def _residual(self, x: Array) -> Array:
         return self._values - self._system.matrix @ self._backend.cast(self._backend.flat(x), self._values.dtype)
@@ -190,7 +195,7 @@ class Affine(ConvexSet):
         return xp.reshape(backend.with_derivative_of(point, twin), x.shape)
 
     def _projected_again(self, point: Array) -> Array:
-        return self._corrected(self._backend.constant(point))
+        return self._backend.jit(Affine._corrected)(self, self._backend.constant(point))
 
     def _breach(self, x: Array, blur: Array) -> Array:
         backend = self._backend

@@ -18,7 +18,7 @@ _ELEMENTWISE = (
     "maximum minimum multiply sign sin sqrt square subtract"
 )
 _OF_ARRAYS = (
-    "all any argmax argmin argsort broadcast_to clip cumsum cumulative_sum diff expand_dims flip full_like imag "
+    "all any argmax argmin argsort broadcast_to clip cumsum diff expand_dims flip full_like imag "
     "matmul max mean min moveaxis ones_like permute_dims prod real reshape roll round sort squeeze std sum take "
     "where zeros_like"
 )

@@ -19,7 +19,7 @@ _MAKERS = ("arange", "asarray", "ascontiguousarray", "empty", "eye", "full", "li
 
 class Namespace:
     def __init__(self, cupy: Any) -> None:
-        self._cupy = cupy
+        self._cupy, self.cumulative_sum = cupy, cupy.cumsum  # CuPy 14.1 has only the older name
         linalg = {name: getattr(cupy.linalg, name) for name in dir(cupy.linalg) if name[0] != "_"}
         self.linalg = SimpleNamespace(**{"svdvals": functools.partial(cupy.linalg.svd, compute_uv=False), **linalg})
 
