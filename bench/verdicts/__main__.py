@@ -16,8 +16,12 @@ def row(name: str, outcomes: list[Outcome]) -> str:
 
 
 def main(count: int = 20_000, first: int = 0) -> int:
+    outcomes = []
     with multiprocessing.Pool() as pool:
-        outcomes = pool.map(attempt, range(first, first + count), chunksize=16)
+        for outcome in pool.imap(attempt, range(first, first + count), chunksize=16):
+            outcomes.append(outcome)
+            if outcome.fault or len(outcomes) % 1000 == 0:
+                print(f"{len(outcomes)} of {count}", outcome if outcome.fault else "", file=sys.stderr, flush=True)
     print(f"| Problems | Count | {' | '.join(STATUSES)} | False |\n" + "|---" * 8 + "|")
     groups: dict[str, list[Outcome]] = {}
     for outcome in outcomes:
@@ -28,9 +32,7 @@ def main(count: int = 20_000, first: int = 0) -> int:
         for name in ("All", *names):
             groups.setdefault(name, []).append(outcome)
     print(*(row(name.lstrip("~ "), groups[name]) for name in sorted(groups)), sep="\n")
-    faults = [outcome for outcome in outcomes if outcome.fault]
-    print(*faults, sep="\n")
-    return len(faults)
+    return sum(outcome.fault is not None for outcome in outcomes)
 
 
 if __name__ == "__main__":
