@@ -37,6 +37,7 @@ EMPTY = {
     "an offset in the start": lambda: ([s.Slabs([[1, -1], [-1, 1]], [0, 0.5], None)], [T, T]),
     "an offset in the bounds": lambda: ([s.Slabs([[1, 0], [1, 0]], [None, T + 1], [T, None])], [0, 0]),
     "an offset beyond the precision": lambda: ([s.Slabs([[1, -1], [-1, 1]], [0, 1], None)], np.full(2, T, "f")),
+    "a far start and an offset": lambda: ([s.Slabs([[1, -1], [1, -1]], [None, 1e6 + 1], [1e6, None])], [3e15, 3e15]),
     "a large coefficient": lambda: ([s.Halfspaces([[1, -1e9]], 0), s.Box([2, 0], [None, 0])], np.zeros(2, "f")),
     "a steep function": lambda: (
         [s.LevelSet(lambda x: (1 / x).sum(), lambda x: -1 / x**2, level=1), s.Box(0, 1)],

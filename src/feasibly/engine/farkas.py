@@ -23,8 +23,9 @@ from feasibly.sets.base import Family
 
 _MOST_STORED = 2**24
 #: The most entries of the dense working matrix: at the end of a run, and where a proof is a mere precaution.
-MOST_ENTRIES, FEW_ENTRIES = 2**22, 2**16
+MOST_ENTRIES, FEW_ENTRIES = 2**22, 2**14
 _MOST_ROUNDS = 12
+_STEP_ERROR = 1e-13
 _LEAN = 1e-9  # far above rounding, and far below any conflict worth the name
 # Weights below these shares of the largest are taken for rounding error, each in turn.
 _NEGLIGIBLE = (1e-11, 1e-14, 1e-8, 0.0)
@@ -66,6 +67,8 @@ class Inequalities:
         self.lower, self.upper = np.concatenate(bounds, axis=1)
         #: Whether they are known to have a common point, as far as this search can tell.
         self.consistent = False
+        #: Where the last search ended.
+        self.reached = np.zeros(0)
 
     @functools.cached_property
     def A(self) -> Any:
@@ -93,6 +96,12 @@ class Inequalities:
         data = np.abs(np.concatenate([self.lower / norm, self.upper / norm, self.low, self.high]))
         return float(data[data > 0].min(initial=np.inf))
 
+    def misses(self, x: np.ndarray, share: float, *, also_zeros: bool) -> bool:
+        """Whether x misses any row by more than a share of its bound, where a bound of 0 counts only if asked for."""
+        values = np.concatenate([np.zeros(0), *(block @ x.astype(float).ravel() for block in self.blocks)])
+        nearest = np.clip(values, self.lower, self.upper)
+        return bool(np.any((np.abs(values - nearest) > share * np.abs(nearest)) & ((nearest != 0) | also_zeros)))
+
     def refute(self, x: np.ndarray, share: float, rounding: float, most: int) -> Proof | None:
         """A proof that holds with each bound loosened by a `share` of itself and by `rounding` times the terms at x."""
         x = x.astype(float).ravel()
@@ -106,9 +115,13 @@ class Inequalities:
             return None
         units = even_units(NUMPY, [Sparse(self.A)._bind(NUMPY, np.float64)], x.size)
         norms, point, chosen = self.sizes @ units, np.clip(x, low, high), np.zeros(0, int)
+        self.reached = point
         for _ in range(_MOST_ROUNDS):
             values = self.A @ point
-            misses = np.maximum(lower - values, values - upper) / np.where(norms > 0, norms, np.inf)
+            misses = np.maximum(lower - values, values - upper)
+            # A long step meets its rows only roughly, and may hide a small conflict. Another then starts from there.
+            misses[chosen] -= _STEP_ERROR * (self.sizes @ np.abs(point))[chosen]
+            misses /= np.where(norms > 0, norms, np.inf)
             rows = self._working_rows(misses, chosen, most)
             if rows is None:
                 return None
@@ -128,13 +141,12 @@ class Inequalities:
         return None
 
     def _working_rows(self, misses: np.ndarray, chosen: np.ndarray, most: int) -> np.ndarray | None:
-        """The rows so far and the most violated others, as many as fit; None if there is nothing to add."""
-        misses[chosen] = -np.inf
+        """The rows so far and the most violated others, as many as fit; None if there is nothing to mend."""
         violated = np.flatnonzero(misses > 0)
         self.consistent = not violated.size
         violated = violated[np.argsort(-misses[violated], kind="stable")][: 4 * self.A.shape[1]]
         while violated.size:
-            rows = np.concatenate([chosen, violated])
+            rows = np.union1d(chosen, violated)
             columns = np.unique(self.A[rows].indices).size
             if (rows.size + columns) * columns <= most:
                 return rows

@@ -23,6 +23,8 @@ _ROUNDS = 10  # of the search for the point where the cuts cancel
 _WORK_A_PASS = 3000  # of the dense search, in about the time of a small problem's pass
 # A point's distance is rounding error. Above this share of the problem's own scale, it may hide a conflict.
 _COARSE = 1e-3
+# So may a row that is missed by this many times the share of its bound.
+_WIDER = 20
 # The most stored entries for which the linear inequalities are cheap enough to be tried first.
 _SMALL = 2**20
 
@@ -40,11 +42,9 @@ class Prover:
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.problem, self.backend = problem, problem.backend
-        convex = all(family._convex for family in problem.families)
+        convex = not problem.anywhere(not all(family._convex for family in problem.families))
         #: Whether the method itself ends where the cuts cancel.
-        self.descends = method._settle is not None and (
-            convex if problem.team is None else all(problem.team.share(convex))
-        )
+        self.descends = method._settle is not None and convex
 
     def prove(self, seen: Problem, x: Array, occasion: Occasion) -> Outcome:
         """Look for a proof from x, in the user's units. `seen` has the weights with which the method got there."""
@@ -63,7 +63,7 @@ class HostProver(Prover):
         self.given, self.shape, self.dtype = given, tuple(x.shape), x.dtype
         backend = self.backend
         self._wide_dtype = backend.complex_dtype(backend.wide) if backend.is_complex(x.dtype) else backend.wide
-        self.is_linear_proof = False
+        self.start, self.is_linear_proof = x, False
         #: The families whose own data is lost in the rounding of the point that was found feasible.
         self.drowned: list[int] = []
 
@@ -75,10 +75,9 @@ class HostProver(Prover):
     @functools.cached_property
     def _widened(self) -> tuple[Family, ...] | None:
         backend, problem = self.backend, self.problem
-        opaque = any(family._opaque for family in self.given)
         if not backend.is_single(self.dtype) or backend.is_single(backend.wide):
             return None
-        if opaque if problem.team is None else any(problem.team.share(opaque)):
+        if self._is_opaque():
             return None
         wide = self._wide_dtype
         return tuple(problem.attempt(lambda: [family._bind(backend, self.shape, wide) for family in self.given], []))
@@ -125,15 +124,28 @@ class HostProver(Prover):
         distance = float(problem.merge(backend.full((), distances.max(initial=0)), "max"))
         if distance == 0:
             return None
-        if self._is_small() and self._inequalities is not None and distance > _COARSE * self._inequalities.finest():
-            self._inequalities.consistent = False
-            if outcome := self._linear(np.zeros(self.shape), 10 * _COARSE, FEW_ENTRIES):
-                return outcome
+        if self._is_small() and (outcome := self._linear_opinion(backend.to_numpy(x), distance)):
+            return outcome
         scales = np.array(problem.attempt(lambda: self._distances_from(origin), [0.0] * len(distances)))
         finest = problem.merge(backend.full((), scales[scales > 0].min(initial=np.inf)), "min")
-        opaque = problem.merge(backend.full((), sum(family._opaque for family in self.given)), "sum")
         self.drowned = np.flatnonzero((scales > 0) & (distances > 10 * _COARSE * scales)).tolist()
-        return self._by_cuts(problem, origin, converged=False) if distance > _COARSE * finest and not opaque else None
+        doubtful = distance > _COARSE * finest and not self._is_opaque()
+        return self._by_cuts(problem, origin, converged=False) if doubtful else None
+
+    def _linear_opinion(self, x: np.ndarray, distance: float) -> Outcome | None:
+        """A proof with the tolerance that a point near the origin would have, if x's own is much wider."""
+        rows, share = self._inequalities, value_share(self.backend, self.dtype)
+        warm = bool(self.backend.xp.any(self.start != 0))
+        if rows is None or not (distance > _COARSE * rows.finest() or rows.misses(x, _WIDER * share, also_zeros=warm)):
+            return None
+        # With loose bounds the search either ends in a proof, or comes to where the solutions would be.
+        rows.consistent = False
+        outcome = self._linear(np.zeros(self.shape), 10 * _COARSE, FEW_ENTRIES)
+        reached, rows.consistent = rows.consistent, False
+        return outcome or (self._linear(rows.reached, share, FEW_ENTRIES) if reached else None)
+
+    def _is_opaque(self) -> bool:
+        return self.problem.anywhere(any(family._opaque for family in self.given))
 
     def _is_small(self) -> bool:
         return sum(map(stored_entries, self.given)) <= _SMALL

@@ -57,8 +57,8 @@ class Reviewer:
         self._last: tuple[Lens | None, Problem] = None, problem
         self.sides = scaling.sides(problem) if method._rescales else 0
         self.rescales = self.sides > 0
-        refines = any(has(family, Refinable) for family in problem.families)
-        self.refines = refines if problem.team is None else any(problem.team.share(refines))
+        self.refines = problem.anywhere(any(has(family, Refinable) for family in problem.families))
+        self.sharp = not problem.anywhere(not all(family._sharp for family in problem.families))
 
     def __call__(self, course: Course) -> Course:
         """Act on the run's signals. Afterwards it has ended, or none is left."""
@@ -92,7 +92,8 @@ class Reviewer:
     def _audit(self, course: Course, called: Signals) -> Course:
         problem, backend, xp, run = self.problem, self.backend, self.backend.xp, course.run
         seen, at = self.seen(course.lens), run.state.at
-        if course.lens.refinements is None and not backend.is_tracing() and at.distance == 0 and not xp.any(at.d != 0):
+        direct = self.sharp and course.lens.refinements is None and not backend.is_tracing()
+        if direct and at.distance == 0 and not xp.any(at.d != 0):
             finding = Finding(self._point(course), at.distance, at.distance)  # the last pass found nothing to excuse
         else:
             finding = examine(problem, seen, run)

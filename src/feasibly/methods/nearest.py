@@ -87,8 +87,7 @@ class Nearest(Method):
     _inner: Method
 
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
-        convex = all(family._convex for family in given)
-        if not (convex if problem.team is None else all(problem.team.share(convex))):
+        if problem.anywhere(not all(family._convex for family in given)):
             raise ValueError("project needs convex sets, or it could not tell the nearest point: use solve")
         if problem.team is not None or len(_shiftable(problem)) < len(given):
             return Haugazeau()._prepare(problem, given, x)

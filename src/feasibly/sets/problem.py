@@ -135,6 +135,10 @@ class Problem(Node):
         """Work on this rank's families. A failure is raised on all ranks by the next `merge`."""
         return work() if self.team is None else self.team.attempt(work, otherwise)
 
+    def anywhere(self, fact: bool) -> bool:
+        """Whether it holds on any rank."""
+        return fact if self.team is None else any(self.team.share(fact))
+
     def merge(self, figure: Array, rule: str) -> Array:
         """The "sum", "max" or "min" of a number over the ranks."""
         return figure if self.team is None else self.team.merge(self.backend, [figure], [rule])[0]
