@@ -24,8 +24,9 @@ from feasibly.methods.nearest import Nearest
 from feasibly.methods.superiorized import as_method
 from feasibly.result import Result
 from feasibly.sets.base import Family
-from feasibly.sets.problem import Problem, member_weights
+from feasibly.sets.problem import Problem
 from feasibly.sets.tolerance import RTOL
+from feasibly.sets.weights import member_weights
 
 _STEPS = 10_000
 

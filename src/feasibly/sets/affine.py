@@ -157,7 +157,6 @@ class Affine(ConvexSet):
     def _corrected(self, point: Array) -> Array:
         """Iterative refinement, which meets each row to its own rounding and not only to that of the largest."""
         backend, xp, factors = self._backend, self._backend.xp, self._factors
-
         largest = xp.max(xp.abs(backend.flat(point)) / factors.units)
 
         def correct(_: Array, x: Array) -> Array:
