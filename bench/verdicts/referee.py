@@ -113,20 +113,22 @@ def _is_linear_proof(trial: Trial, certificate: Any) -> bool:
     """Rounded multipliers leave a remainder in each column, which a bound takes up or an exact repair removes."""
     size = trial.x0.size
     blocks, low, high = [(np.zeros((0, size)), *np.zeros((3, 0)))], np.full(size, -np.inf), np.full(size, np.inf)
-    taken = np.zeros(size, bool)
+    taken = np.zeros(size)
     for k in certificate.members:
         if (rows := _rows(trial.members[k])) is not None:
             blocks.append((*rows, certificate.multipliers[k]))
         else:
             lower, upper = _intervals(trial.members[k])
             low, high = np.maximum(low, lower.ravel()), np.minimum(high, upper.ravel())
-            taken |= certificate.normals[k].ravel() != 0
+            taken += np.abs(certificate.normals[k].ravel())
     if np.any(low > high):
         return True
     A, lower, upper, y = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    terms = np.abs(y) @ np.abs(A)
     A, lower, upper, y = _exact(A[y != 0]), lower[y != 0], upper[y != 0], _exact(y[y != 0])
-    y = _cancelling(A[:, ~taken], y)
-    return _most(y, lower, upper) + _most(-(y @ A), low, high) < 0
+    # A bound may have taken up mere rounding error, whose sign a repair can change. That is then repaired too.
+    repairs = (_cancelling(A[:, taken <= share * terms], y) for share in (0, 1e-12))
+    return any(_most(y, lower, upper) + _most(-(y @ A), low, high) < 0 for y in repairs)
 
 
 def _is_proof(trial: Trial, certificate: Any) -> bool:
