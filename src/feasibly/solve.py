@@ -22,7 +22,7 @@ from feasibly.engine.verdict import Run
 from feasibly.methods.base import Method
 from feasibly.methods.nearest import Nearest
 from feasibly.methods.superiorized import as_method
-from feasibly.result import Result
+from feasibly.result import STALLED, Result
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
 from feasibly.sets.tolerance import RTOL
@@ -136,7 +136,18 @@ def solve(
             return drive_traced(problem, rule, run, task.max_iter)
         _check_range(where, run)
         prover = HostProver(problem, rule, task.families, task.x)
-        return Driver(problem, rule, prover, callback, progress, store).run(run)
+        result = Driver(problem, rule, prover, callback, progress, store).run(run)
+        if not (result.feasible and problem.anywhere(bool(prover.drowned))):
+            return result
+        if prover.drowned:
+            warnings.warn(
+                f"x is so large that its rounding error exceeds the data of sets[{prover.drowned[0]}], so meeting "
+                "that set says little: start nearer to the origin, or use float64",
+                stacklevel=2,
+            )
+        if where.xp.any(task.x != 0) and not prover.is_opaque() and _fails_from_origin(task, team):
+            return result._replace(_code=0 * result._code + STALLED)
+        return result
 
 
 def project(
@@ -228,6 +239,16 @@ def _agreed(team: Team, task: _Task | None, saving: bool) -> _Task:
         if theirs != reports[0][0]:
             raise ValueError(f"rank {rank} has another x0, method, tolerance, max_iter or checkpoint than rank 0")
     return task
+
+
+def _fails_from_origin(task: _Task, team: Team | None) -> bool:
+    """Whether the default method finds no point when the rounding of a far start does not help it."""
+    where, origin = task.backend, task.backend.xp.zeros_like(task.x)
+    problem = Problem(where, origin, task.bound, task.weights, team)
+    rule, problem = as_method(None)._prepare(problem, task.families, origin)
+    run = problem.compiled(begin)(problem, rule, origin, None, task.rtol, where.full((), _STEPS, where.index))
+    prover = HostProver(problem, rule, task.families, origin)
+    return Driver(problem, rule, prover, None, False, None).run(run).status in ("stalled", "infeasible")
 
 
 def _check_range(backend: Backend, run: Run) -> None:

@@ -77,7 +77,13 @@ def test_a_far_start_does_not_loosen_the_answer(everywhere):
 
 def test_a_point_too_large_to_tell_comes_with_a_warning():
     with pytest.warns(UserWarning, match=r"rounding error exceeds the data of sets\[0\]"):
-        fs.solve([s.Hyperplanes([[1, -1]], 1)], np.full(2, T, "f"))
+        assert fs.solve([s.Hyperplanes([[1, -1]], 1)], np.full(2, T, "f")).feasible
+
+
+def test_a_far_start_does_not_hide_a_conflict_that_has_no_proof():
+    near, beyond = s.Preimage([[1, -1]], s.Ball(1)), s.Halfspaces([[-1, 1]], -2)
+    with pytest.warns(UserWarning, match="rounding error exceeds"):
+        assert fs.solve([near, beyond], np.full(2, T, "f")).status == "stalled"
 
 
 @pytest.mark.parametrize(

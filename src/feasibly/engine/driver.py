@@ -4,7 +4,6 @@ import contextlib
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,7 +19,7 @@ from feasibly.engine.prover import HostProver
 from feasibly.engine.review import Course, Reviewer
 from feasibly.engine.verdict import Run, needs_review
 from feasibly.methods.base import Method
-from feasibly.result import BROKEN, FEASIBLE, INFEASIBLE, RUNNING, STOPPED, Progress, Result
+from feasibly.result import BROKEN, INFEASIBLE, RUNNING, STOPPED, Progress, Result
 from feasibly.sets.problem import Lens, Problem
 
 Callback = Callable[[Progress], Any]
@@ -171,11 +170,5 @@ class Driver:
         history[-1, 1] = float(run.state.passes)
         if run.state.at is not logged.state.at:  # the last review tidied the point
             history[-1] = tuple(map(float, figures(problem, run)))
-        if code == FEASIBLE and self.prover.drowned:
-            warnings.warn(
-                f"x is so large that its rounding error exceeds the data of sets[{self.prover.drowned[0]}], so meeting "
-                "that set says little: start nearer to the origin, or use float64",
-                stacklevel=4,
-            )
         run = run._replace(code=backend.full((), STOPPED, backend.index)) if code == RUNNING else run
         return as_result(problem, run, proof, history, to_host)

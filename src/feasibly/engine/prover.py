@@ -77,7 +77,7 @@ class HostProver(Prover):
         backend, problem = self.backend, self.problem
         if not backend.is_single(self.dtype) or backend.is_single(backend.wide):
             return None
-        if self._is_opaque():
+        if self.is_opaque():
             return None
         wide = self._wide_dtype
         return tuple(problem.attempt(lambda: [family._bind(backend, self.shape, wide) for family in self.given], []))
@@ -129,7 +129,7 @@ class HostProver(Prover):
         scales = np.array(problem.attempt(lambda: self._distances_from(origin), [0.0] * len(distances)))
         finest = problem.merge(backend.full((), scales[scales > 0].min(initial=np.inf)), "min")
         self.drowned = np.flatnonzero((scales > 0) & (distances > 10 * _COARSE * scales)).tolist()
-        doubtful = distance > _COARSE * finest and not self._is_opaque()
+        doubtful = distance > _COARSE * finest and not self.is_opaque()
         return self._by_cuts(problem, origin, converged=False) if doubtful else None
 
     def _linear_opinion(self, x: np.ndarray, distance: float) -> Outcome | None:
@@ -144,7 +144,7 @@ class HostProver(Prover):
         reached, rows.consistent = rows.consistent, False
         return outcome or (self._linear(rows.reached, share, FEW_ENTRIES) if reached else None)
 
-    def _is_opaque(self) -> bool:
+    def is_opaque(self) -> bool:
         return self.problem.anywhere(any(family._opaque for family in self.given))
 
     def _is_small(self) -> bool:
