@@ -210,3 +210,9 @@ def test_no_false_verdict_on_generated_problems(first):
     assert [outcome for outcome in outcomes if outcome.fault] == []
     decided = [outcome.status in ("feasible", "infeasible") for outcome in outcomes if outcome.way == "default"]
     assert np.mean(decided) > 0.8
+
+
+def test_a_proof_from_the_origin_allows_for_the_rounding_where_it_ends():
+    """These 14 equations in 11 unknowns hold to single precision only, so exactly they have no solution."""
+    outcome = attempt(11837)
+    assert (outcome.empty, outcome.status, outcome.fault) == (False, "feasible", None)

@@ -1,6 +1,7 @@
 """Proving emptiness for sets of any kind: their cuts add up to one that misses a bounded family."""
 
 import math
+from typing import Any
 
 from feasibly.backends.arrays import Array
 from feasibly.certificate import Proof
@@ -11,6 +12,7 @@ from feasibly.methods.quasi_newton import LeastSquares
 from feasibly.sets.abilities import has
 from feasibly.sets.cuts import Cut, Supported, Tilt, cut_of, no_tilt
 from feasibly.sets.problem import Problem
+from feasibly.sets.tolerance import blur_of
 
 _ROUND = 20  # steps of the search between two attempts
 _MARGIN = 1e-5  # for the rounding of the limits themselves
@@ -85,14 +87,18 @@ def _descend(problem: Problem, method: Method, state: State) -> State:
     return problem.backend.repeat(lambda s: s.at.dd > 0, lambda s: method._step(problem, s, one), state, _ROUND)
 
 
-def search(problem: Problem, x: Array, blur: Array, rounds: int) -> tuple[Array, Proof, Array]:
+def search(problem: Problem, x: Array, dtype: Any, rounds: int) -> tuple[Array, Proof, Array]:
     """`sum_of_cuts` at x, and then on the way to the least-squares compromise, where the cuts cancel best.
 
-    Also returns the passes that it took.
+    Sets are loosened by the rounding of each point in `dtype`, the solve's own. Also returns the passes that it took.
     """
-    backend, attempt = problem.backend, problem.compiled(sum_of_cuts)
-    problem = problem if problem.smooth else problem.smoothed(x)
-    found, proof = attempt(problem, x, blur)
+    backend, problem = problem.backend, problem if problem.smooth else problem.smoothed(x)
+
+    def attempt(point: Array) -> tuple[Array, Proof]:
+        blur = backend.cast(blur_of(backend, backend.cast(point, dtype)), backend.real_dtype(x.dtype))
+        return problem.compiled(sum_of_cuts)(problem, point, blur)
+
+    found, proof = attempt(x)
     if not rounds:
         return found, proof, backend.full((), 1.0)
 
@@ -105,7 +111,7 @@ def search(problem: Problem, x: Array, blur: Array, rounds: int) -> tuple[Array,
             state = state._replace(passes=state.passes + 1)
             improved = (state.at.dd < carry[2].at.dd / 2) | (state.at.s < 0.99 * carry[2].at.s)
             left = backend.xp.where(improved, carry[3] - 1, carry[3] - 4)
-            return *attempt(problem, problem.outside(state.x), blur), state, left
+            return *attempt(problem.outside(state.x)), state, left
 
         start = problem.compiled(start_state)(convex, method, problem.inside(x), outcome[2])
         carry = *outcome[:2], start, backend.full((), rounds, backend.index)

@@ -14,7 +14,7 @@ from feasibly.engine.proof import search
 from feasibly.methods.base import Method
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
-from feasibly.sets.tolerance import blur_of, sum_share, value_share
+from feasibly.sets.tolerance import sum_share, value_share
 
 #: Whether a proof was found, the proof, and the passes that it took.
 Outcome = tuple[Array, Proof | None, Array]
@@ -48,7 +48,7 @@ class Prover:
 
     def prove(self, seen: Problem, x: Array, occasion: Occasion) -> Outcome:
         """Look for a proof from x, in the user's units. `seen` has the weights with which the method got there."""
-        return search(seen, x, blur_of(self.backend, x), 0 if self.descends else _ROUNDS)
+        return search(seen, x, x.dtype, 0 if self.descends else _ROUNDS)
 
     def overrule(self, x: Array, reached: tuple[Array, ...]) -> Outcome | None:
         """A second opinion on a point that has passed its audit, or None if it needs none."""
@@ -90,12 +90,12 @@ class HostProver(Prover):
         return proof and (self.backend.zeros(()) == 0, proof, self.backend.zeros(()))
 
     def _by_cuts(self, seen: Problem, x: Array, *, converged: bool) -> Outcome:
-        backend, blur, self.is_linear_proof = self.backend, blur_of(self.backend, x), False
+        backend, self.is_linear_proof = self.backend, False
         if self._widened is None:
-            return search(seen, x, blur, 0 if converged else _ROUNDS)
+            return search(seen, x, x.dtype, 0 if converged else _ROUNDS)
         weights, stretches, units = map_arrays(backend.widen, (seen.weights, seen.stretches, seen.units))
         wide = seen._replace(families=self._widened, weights=weights, stretches=stretches, units=units)
-        return search(wide, backend.cast(x, self._wide_dtype), backend.widen(blur), _ROUNDS)
+        return search(wide, backend.cast(x, self._wide_dtype), x.dtype, _ROUNDS)
 
     def prove(self, seen: Problem, x: Array, occasion: Occasion) -> Outcome:
         backend, size = self.backend, math.prod(self.shape)
@@ -110,7 +110,7 @@ class HostProver(Prover):
             outcome = linear(affordable) if whole <= affordable else None
             if outcome is None and self.problem.radius == math.inf:
                 return backend.zeros(()) > 0, None, backend.zeros(())
-            return outcome or search(seen, x, blur_of(backend, x), 0)
+            return outcome or search(seen, x, x.dtype, 0)
         if self._is_small():
             return linear(MOST_ENTRIES) or self._by_cuts(seen, x, converged=self.descends)
         # Copying a large matrix is the last resort.
