@@ -48,9 +48,8 @@ def meets(member: Member, point: np.ndarray) -> bool:
     if (rows := _rows(member)) is not None:
         values, allowed = image(rows[0])
         nearest = np.clip(values, rows[1], rows[2])
-        return bool(
-            np.all(abs(values - nearest) <= allowed + (nearest == 0) * of_value * (abs(rows[0]) @ abs(x.ravel())))
-        )
+        terms = abs(rows[0]) @ blur.ravel() / (_LENIENCE * 2 * np.finfo(point.dtype).eps)
+        return bool(np.all(abs(values - nearest) <= allowed + (nearest == 0) * of_value * terms))
     if (intervals := _intervals(member)) is not None:
         gaps = np.clip(x, *intervals) - x
         return bool(norm(gaps) <= of_value * norm(x[gaps != 0]) if kind == "Projection" else np.all(abs(gaps) <= blur))
