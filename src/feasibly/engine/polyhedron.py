@@ -48,7 +48,7 @@ def fits(problem: Problem, method: Method, x: Any) -> bool:
         return False
     others = [family for family in problem.families if not isinstance(family, Box)]
     shaped = x.dtype.kind == "f" and x.size <= _MOST_UNKNOWNS and 0 < len(others) >= len(problem.families) - 1
-    return shaped and sum(map(_entries, others)) <= _MOST_ENTRIES
+    return shaped and sum(map(_entries, others)) <= _MOST_ENTRIES and problem.backend.kernel("descend") is not None
 
 
 class Polyhedron:
