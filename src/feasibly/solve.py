@@ -127,11 +127,7 @@ def solve(
         digest = fingerprint(kinds, task.families, task.x, task.method, None if weights is None else task.weights)
         store = Checkpoint(checkpoint, digest if team is None else fingerprint(team.share(digest)), where, team)
     with where.context():
-        problem = Problem(where, task.x, task.bound, task.weights, team)
-        rule, problem = task.method._prepare(problem, task.families, task.x)
-        most = _STEPS * rule._stride if task.max_iter is None else task.max_iter
-        most = min(most, 2**31 - 1 if where.index == where.xp.int32 else 2**62)
-        run = problem.compiled(begin)(problem, rule, task.x, task.tol, task.rtol, where.full((), most, where.index))
+        problem, rule, run = _begin(task, team)
         if where.is_traced(run.code) or where.is_traced(run.state.at.s):
             return drive_traced(problem, rule, run, task.max_iter)
         _check_range(where, run)
@@ -241,13 +237,21 @@ def _agreed(team: Team, task: _Task | None, saving: bool) -> _Task:
     return task
 
 
+def _begin(task: _Task, team: Team | None) -> tuple[Problem, Method, Run]:
+    where = task.backend
+    problem = Problem(where, task.x, task.bound, task.weights, team)
+    rule, problem = task.method._prepare(problem, task.families, task.x)
+    most = _STEPS * rule._stride if task.max_iter is None else task.max_iter
+    most = min(most, 2**31 - 1 if where.index == where.xp.int32 else 2**62)
+    run = problem.compiled(begin)(problem, rule, task.x, task.tol, task.rtol, where.full((), most, where.index))
+    return problem, rule, run
+
+
 def _fails_from_origin(task: _Task, team: Team | None) -> bool:
     """Whether the default method finds no point when the rounding of a far start does not help it."""
-    where, origin = task.backend, task.backend.xp.zeros_like(task.x)
-    problem = Problem(where, origin, task.bound, task.weights, team)
-    rule, problem = as_method(None)._prepare(problem, task.families, origin)
-    run = problem.compiled(begin)(problem, rule, origin, None, task.rtol, where.full((), _STEPS, where.index))
-    prover = HostProver(problem, rule, task.families, origin)
+    task = task._replace(x=task.backend.xp.zeros_like(task.x), method=as_method(None), tol=None, max_iter=None)
+    problem, rule, run = _begin(task, team)
+    prover = HostProver(problem, rule, task.families, task.x)
     return Driver(problem, rule, prover, None, False, None).run(run).status in ("stalled", "infeasible")
 
 

@@ -5,13 +5,14 @@ import os
 import time
 import zipfile
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import is_array
-from feasibly.backends.selector import to_host
+from feasibly.backends.arrays import Array, is_array
+from feasibly.backends.selector import backend_of, to_host
 from feasibly.core.nodes import walk
 
 VERSION = 1
@@ -37,11 +38,17 @@ def fingerprint(*trees: Any) -> str:
     return digest.hexdigest()
 
 
-class Archive:
-    """One checkpoint file of one job."""
+def in_place_of(value: Array, stored: np.ndarray) -> Array:
+    """A stored array where the value lives, and of its type."""
+    array = backend_of(value).asarray(stored, value.dtype)
+    return array[()] if isinstance(value, np.generic) else array
 
-    def __init__(self, path: str | os.PathLike[str], kind: str, digest: str) -> None:
-        self.path, self.kind, self.digest = Path(path), kind, digest
+
+class Archive:
+    """One checkpoint file of one job. `aliases` gives other digests by which the job may have been saved."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str, digest: str, aliases: Iterable[str] = ()) -> None:
+        self.path, self.kind, self.digest, self.aliases = Path(path), kind, digest, aliases
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise ValueError(f"checkpoint {self.path} must be a file in a folder that exists")
         self._due = 0.0
@@ -93,6 +100,6 @@ class Archive:
             raise self.refuse("is damaged, or is not a checkpoint") from None
         if version != VERSION:
             raise ValueError(f"checkpoint {self.path} has format version {version}: upgrade feasibly to read it")
-        if (kind, digest) != (self.kind, self.digest):
+        if kind != self.kind or (digest != self.digest and digest not in self.aliases):
             raise self.refuse("belongs to another problem, start or method")
         return arrays

@@ -7,10 +7,10 @@ import numpy as np
 
 from feasibly.backends.arrays import map_arrays
 from feasibly.backends.mpi import Team
-from feasibly.backends.selector import backend_of, to_host
+from feasibly.backends.selector import to_host
 from feasibly.core.nodes import walk
 from feasibly.engine import scaling
-from feasibly.engine.archive import Archive
+from feasibly.engine.archive import Archive, in_place_of
 from feasibly.engine.review import Course
 from feasibly.engine.verdict import Run, status
 from feasibly.methods.base import Method
@@ -79,9 +79,7 @@ class Checkpoint:
             elif path not in arrays or arrays[path].shape != tuple(value.shape):
                 raise self.archive.refuse("is damaged, or is not a checkpoint")
             else:
-                home = backend_of(value)
-                array = home.asarray(arrays[path], value.dtype)
-                loaded.append(array[()] if isinstance(value, np.generic) else array)
+                loaded.append(in_place_of(value, arrays[path]))
         return map_arrays(lambda _: loaded.pop(0), tree)
 
     def resume(

@@ -48,6 +48,19 @@ def _patient_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def asks_to_stop(callback: Callback, at: Progress) -> bool:
+    """Show the progress to a user's callback."""
+    if isinstance(at.x, np.ndarray):
+        at = at._replace(x=at.x.view())
+        at.x.flags.writeable = False
+    try:
+        answer = callback(at)
+    except KeyboardInterrupt:
+        return True
+    # A callback that ends in a call such as file.write returns a number and means nothing by it.
+    return answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and bool(answer))
+
+
 class Driver:
     """Runs one solve on the host."""
 
@@ -82,15 +95,7 @@ class Driver:
             self.meter.show(int(iteration), f"distance {distance:.3g}")
         if self.callback is not None:
             x = self.review.seen(course.lens).outside(course.run.state.x)
-            if isinstance(x, np.ndarray):
-                x = x.view()
-                x.flags.writeable = False
-            try:
-                answer = self.callback(Progress(x, int(iteration), float(passes), float(distance)))
-            except KeyboardInterrupt:
-                answer = True
-            # A callback that ends in a call such as file.write returns a number and means nothing by it.
-            if answer is True or (str(getattr(answer, "dtype", "")).endswith("bool") and bool(answer)):
+            if asks_to_stop(self.callback, Progress(x, int(iteration), float(passes), float(distance))):
                 self._request_stop()
         if self.checkpoint is not None and self.checkpoint.is_due():
             self.checkpoint.save(course, np.array(rows))

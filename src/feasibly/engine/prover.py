@@ -124,7 +124,8 @@ class HostProver(Prover):
         distance = float(problem.merge(backend.full((), distances.max(initial=0)), "max"))
         if distance == 0:
             return None
-        if self._is_small() and (outcome := self._linear_opinion(backend.to_numpy(x), distance)):
+        has_rows = any(map(stored_entries, self.given))  # without, the bounds alone would take many copies of x
+        if has_rows and self._is_small() and (outcome := self._linear_opinion(backend.to_numpy(x), distance)):
             return outcome
         scales = np.array(problem.attempt(lambda: self._distances_from(origin), [0.0] * len(distances)))
         finest = problem.merge(backend.full((), scales[scales > 0].min(initial=np.inf)), "min")

@@ -84,11 +84,14 @@ class QuasiNewton(Method):
         return State(point, there, passes, state.travelled, self._memory(problem, point, there))
 
     def _jump(self, problem: Problem, state: State, x: Array) -> State:
-        """The curvature still serves at another point. The cuts are dropped, as their normals are tied to d."""
-        backend, small, (vectors, model), at = problem.backend, problem.backend.small, state.memory, problem(x)
+        return self._rebased(problem, state._replace(x=x, at=problem(x), passes=state.passes + 1))
+
+    def _rebased(self, problem: Problem, state: State) -> State:
+        """For a state with a new pass. The curvature still serves, but the cuts' normals were tied to the old d."""
+        backend, small, (vectors, model), at = problem.backend, problem.backend.small, state.memory, state.at
         products = backend.read(project_rows(backend, vectors, at.d))
         model = unguarded(small, with_displacement(small, model.curvature, products, at.dd), at.s, model.trust)
-        return State(x, at, state.passes + 1, state.travelled, Memory(vectors, model))
+        return state._replace(memory=Memory(vectors, model))
 
 
 class LeastSquares(QuasiNewton):
