@@ -17,11 +17,13 @@ from feasibly.engine.loop import begin, iterate
 from feasibly.engine.polyhedron import Polyhedron, fits
 from feasibly.methods import NonMonotone, QuasiNewton
 from feasibly.methods.base import Method
+from feasibly.operators.likes import pull_of_likes
+from feasibly.operators.patches import Shrinkage, patch_removal
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
 from feasibly.sets.stretching import stretch_of, stretched_share
 from feasibly.sets.sweeps import sweep
-from feasibly.sets.variation import slope_lengths
+from feasibly.sets.variation import huber_share, slope_lengths
 
 #: The largest difference allowed, as a share of the largest value.
 TOLERANCES = {"float32": 1e-4, "float64": 1e-9}
@@ -76,6 +78,22 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "L1 ball", _share(sets.L1Ball(100))
     yield "total variation", _share(sets.TotalVariationBall(500))
     yield "slopes", lambda backend, x: slope_lengths(backend, x, (0, 1))
+    yield "patch ball", _share(sets.PatchBall(3, pilot=matrix[1].reshape(_SHAPE), floor=0.5))
+
+    def huber(backend: Backend, x: Array) -> Any:
+        d, total = huber_share(backend, x, (0, 1), *(backend.full((), value, x.dtype) for value in (1.5, 0.5)))
+        return d, backend.read(total)
+
+    def thresholds(backend: Backend, x: Array) -> Array:
+        planes = backend.xp.reshape(x, (1, *_SHAPE))
+        bands = move(backend, np.abs(np.array(matrix[:8, :8]))[None], x.dtype)
+        return patch_removal(backend, planes, planes, 1 + planes**2, bands, Shrinkage(True, True, 1))
+
+    def likes(backend: Backend, x: Array) -> Array:
+        image = backend.xp.reshape(x, (3, 1, _SHAPE[0], -1))
+        return pull_of_likes(backend, image * image, image, 2 + image[0, ...] ** 2, 2, 1)
+
+    yield from (("Huber's variation", huber), ("patch thresholds", thresholds), ("like neighbours", likes))
 
     def memory(backend: Backend, x: Array) -> Any:
         rows, turn = move(backend, np.array(matrix), x.dtype), backend.full((), 11, backend.index)

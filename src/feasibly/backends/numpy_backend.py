@@ -20,8 +20,10 @@ _KERNEL_MODULES = {
     "pointwise": ("slab_update", "stretched_update", "box_share", "ball_share"),
     "balls": ("balls_share", "balls_sweep"),
     "xray": ("trace_rays", "smear_rays", "ray_sweep"),
-    "variation": ("shrinkage", "slope_lengths", "variation_share"),
+    "variation": ("shrinkage", "slope_lengths", "variation_share", "huber_share"),
     "convolution": ("convolve", "sums_directly"),
+    "patches": ("patch_removal",),
+    "likes": ("pull_of_likes",),
 }
 _MODULE_OF = {name: module for module, names in _KERNEL_MODULES.items() for name in names}
 

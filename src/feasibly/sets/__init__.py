@@ -11,6 +11,7 @@ from feasibly.sets.known import KnownFourier, KnownValues
 from feasibly.sets.l1 import L1Ball, L21Ball
 from feasibly.sets.level import LevelSet
 from feasibly.sets.nuclear import NuclearBall
+from feasibly.sets.patches import PatchBall
 from feasibly.sets.preimage import Preimage
 from feasibly.sets.semidefinite import PositiveSemidefinite
 from feasibly.sets.simplex import Simplex
@@ -32,6 +33,7 @@ __all__ = [
     "L21Ball",
     "LevelSet",
     "NuclearBall",
+    "PatchBall",
     "PositiveSemidefinite",
     "Preimage",
     "Projection",

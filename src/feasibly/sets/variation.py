@@ -43,6 +43,19 @@ def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weig
     return d, xp.sum(removed * removed, dtype=backend.wide), xp.sum(lengths, dtype=backend.wide)
 
 
+@tuned
+def huber_share(backend: Backend, x: Array, axes: Shape, knee: Array, weight: Array) -> Any:
+    """Minus the gradient of weight / 2 times the sum of Huber's function of the slopes; and to be read, that sum.
+
+    The function is the square up to the knee, and goes on straight from there.
+    """
+    xp = backend.xp
+    gradient, lengths = _slopes(backend, x, axes)
+    capped = xp.minimum(lengths, knee)
+    d = differences_adjoint(backend, gradient * (-weight * backend.ratio(capped, lengths)), axes)
+    return d, xp.sum(capped * (2 * lengths - capped), dtype=backend.wide)
+
+
 class TotalVariationBall(Family):
     """Arrays whose isotropic total variation, by forward differences, is at most `radius`.
 

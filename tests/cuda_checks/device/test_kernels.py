@@ -9,7 +9,7 @@ from feasibly.backends.arrays import map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import launch, sparse
 from feasibly.core import vectors
-from feasibly.operators import XRay, rays, slabs
+from feasibly.operators import XRay, likes, patches, rays, slabs
 from feasibly.sets import Slabs, ball, box, l1, variation
 
 #: NumPy with no kernel at all, so that a formula calls only formulas.
@@ -162,6 +162,31 @@ def test_total_variation(device, real, shape, axes, is_complex, share):
     compare(device, real, variation.slope_lengths, x, axes)
     # The formula's running sum gathers rounding error with each place.
     compare(device, real, variation.variation_share, x, axes, radius, np.asarray(0.3, real), ulps=200)
+    compare(device, real, variation.huber_share, x, axes, np.asarray(0.1 + share, real), np.asarray(0.3, real))
+
+
+@pytest.mark.parametrize(
+    ("shape", "varying", "rule"),
+    [
+        ((1, 1, 1), False, patches.Shrinkage()),
+        ((4, 3, 35), True, patches.Shrinkage()),
+        ((2, 19, 27), False, patches.Shrinkage(steep=True, weighted=True)),
+        ((2, 11, 5), True, patches.Shrinkage(weighted=True, stride=1)),
+    ],
+)
+def test_shrinking_patches(device, real, shape, varying, rule):
+    floor = 0.5 + abs(noise(real, (min(shape[0], 2), *(shape[1:] if varying else (1, 1))), 2))
+    bands = abs(noise(real, (min(shape[0], 2), 8, 8), 3))
+    bands[1:, 0, 0] = 0
+    x, pilot = np.asfortranarray(noise(real, shape)), noise(real, shape, 1)
+    compare(device, real, patches.patch_removal, x, pilot, floor, bands, rule, ulps=100)
+
+
+@pytest.mark.parametrize(("shape", "reach", "stride"), [((1, 1, 1, 2), 2, 1), ((3, 2, 9, 17), 5, 2)])
+def test_averaging_likes(device, real, shape, reach, stride):
+    for tolerance in (np.full((1, 1, 1), 3, real), 1 + abs(noise(real, shape[1:], 2))):
+        images = noise(real, shape), noise(real, shape, 1)
+        compare(device, real, likes.pull_of_likes, *images, tolerance, reach, stride, ulps=100)
 
 
 @pytest.mark.parametrize(("relaxation", "reflect"), [(1.0, False), (1.5, False), (1.0, True)])

@@ -131,18 +131,33 @@ def slope_lengths(x: Array, axes: Shape) -> Array:
     return NotImplemented if measured is None else measured[1].reshape(-1)
 
 
+def _flow(x: Array, image: Array, lengths: Array, level: Any, weight: Array) -> tuple[Array, Any]:
+    """The divergence of the slopes, each capped at the level, and the sum of their squares. It uses up `lengths`."""
+    flat, parts = lengths.reshape(-1), parts_for(2 * image.size)
+    squares = sum(spread(_to_factors, tiles(flat.size), parts, flat, level, image.dtype.type(weight)))
+    d = np.empty_like(image)
+    spread(_divergence, math.prod(lengths.shape[:2]), parts, image, lengths, d)
+    if x.dtype.kind == "c":
+        d = d[: len(d) // 2] + 1j * d[len(d) // 2 :]
+    return d.reshape(x.shape), np.float64(squares)
+
+
 def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
     if (measured := _measure(x, axes)) is None:
         return NotImplemented
     image, lengths, variation = measured
-    lines, parts, real = math.prod(lengths.shape[:2]), parts_for(2 * image.size), image.dtype.type
     if variation <= radius:
         return np.zeros(x.shape, x.dtype), np.float64(0), variation
-    flat = lengths.reshape(-1)
+    flat, real = lengths.reshape(-1), image.dtype.type
     level = _threshold(flat, float(radius), real((variation - radius) / flat.size), np.finfo(real).eps ** 0.5)
-    squares = sum(spread(_to_factors, tiles(flat.size), parts, flat, level, real(weight)))
-    d = np.empty_like(image)
-    spread(_divergence, lines, parts, image, lengths, d)
-    if x.dtype.kind == "c":
-        d = d[: len(d) // 2] + 1j * d[len(d) // 2 :]
-    return d.reshape(x.shape), np.float64(squares), variation
+    return *_flow(x, image, lengths, level, weight), variation
+
+
+def huber_share(x: Array, axes: Shape, knee: Array, weight: Array) -> Any:
+    if (measured := _measure(x, axes)) is None:
+        return NotImplemented
+    image, lengths, _ = measured
+    level = image.dtype.type(knee)
+    sums = spread(_above, tiles(lengths.size), parts_for(lengths.size // 4), lengths.reshape(-1), level)
+    d, squares = _flow(x, image, lengths, level, weight)
+    return d, squares + 2 * float(level) * sum(excess for excess, _ in sums)

@@ -9,6 +9,13 @@ typedef long long index_t;
 
 #define FOR_EACH_IN_BLOCK(i, count) for (index_t i = threadIdx.x; i < (count); i += BLOCK)
 
+// Arrays that are indexed only by the counters of such loops can live in registers.
+#ifdef __CUDACC__
+#define UNROLLED _Pragma("unroll")
+#else
+#define UNROLLED
+#endif
+
 // Unlike fmax and fmin, these two let a NaN through, as the formulas do.
 template <typename T>
 __device__ T larger(T a, T b) {

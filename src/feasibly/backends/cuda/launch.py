@@ -14,7 +14,16 @@ from feasibly.backends.base import Backend
 BLOCK = 128
 # About as many threads as the largest devices hold at once.
 _MOST_REDUCING_BLOCKS = 2048
-_FILES = ("common.cuh", "vectors.cu", "pointwise.cu", "slabs.cu", "xray.cu", "shrinkage.cu", "variation.cu")
+_FILES = (
+    "common.cuh",
+    "vectors.cu",
+    "pointwise.cu",
+    "slabs.cu",
+    "xray.cu",
+    "shrinkage.cu",
+    "variation.cu",
+    "patches.cu",
+)
 
 
 class Partials:

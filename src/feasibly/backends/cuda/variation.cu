@@ -40,17 +40,18 @@ extern "C" __global__ void gradient_lengths(const real* x, index_t outer, index_
 
 __device__ real share_removed(real length, real level) { return length == 0 ? 0 : smaller(length, level) / length; }
 
-// The weighted divergence of what shrinking by `level` removes from the gradient, and each block's sum of its squares.
+// The weighted divergence of what shrinking by `level` removes from the gradient, and each block's sum of its squares,
+// or of Huber's function of the lengths.
 extern "C" __global__ void removed_divergence(const real* x, index_t outer, index_t planes, index_t rows,
                                               index_t columns, index_t inner, const real* lengths, const real* level,
-                                              double weight, real* d, double* sums) {
+                                              double weight, bool huber, real* d, double* sums) {
     const index_t places = planes * rows * columns;
     const real cut = larger<real>(*level, 0), scale = weight;
     double sum = 0;
     FOR_EACH_IN_GRID(p, places) {
         const Place place = locate(p, planes, rows, columns);
         const real removed = smaller(lengths[p], cut), own = share_removed(lengths[p], cut);
-        sum += removed * removed;
+        sum += removed * (huber ? 2 * lengths[p] - removed : removed);
         real behind[3];
         for (int axis = 0; axis < 3; ++axis) {
             behind[axis] = place.has_previous[axis] ? share_removed(lengths[p - place.strides[axis]], cut) : 0;

@@ -30,11 +30,21 @@ def slope_lengths(backend: Backend, x: Array, axes: Shape) -> Any:
     return NotImplemented if measured is None else measured[1]
 
 
+def _flow(backend: Backend, x: Array, measured: Any, level: Array, weight: Array, *, huber: bool) -> Any:
+    xp, (layout, lengths, sums) = backend.xp, measured
+    d, terms = xp.empty(layout[0].shape, lengths.dtype), xp.empty(sums.shape, backend.wide)
+    launch(backend, "removed_divergence", d.dtype, sums.shape, *layout, lengths, level, float(weight), huber, d, terms)
+    return d.view(x.dtype), Partials(terms)
+
+
 def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
     if (measured := _measure(backend, x, axes)) is None:
         return NotImplemented
-    xp, (layout, lengths, sums) = backend.xp, measured
-    inputs = lengths, shrinkage(backend, lengths, radius), float(weight)
-    d, squares = xp.empty(layout[0].shape, lengths.dtype), xp.empty(sums.shape, backend.wide)
-    launch(backend, "removed_divergence", d.dtype, sums.shape, *layout, *inputs, d, squares)
-    return d.view(x.dtype), Partials(squares), Partials(sums)
+    level = shrinkage(backend, measured[1], radius)
+    return *_flow(backend, x, measured, level, weight, huber=False), Partials(measured[2])
+
+
+def huber_share(backend: Backend, x: Array, axes: Shape, knee: Array, weight: Array) -> Any:
+    if (measured := _measure(backend, x, axes)) is None:
+        return NotImplemented
+    return _flow(backend, x, measured, backend.full((1,), float(knee), measured[1].dtype), weight, huber=True)
