@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 
 .PHONY: demo test test-thorough lint docs bench bench-quick packaging everything
 
@@ -43,7 +43,7 @@ $(VENV)/.base: pyproject.toml
 	touch $@
 
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
-	$(INSTALL) -e ".[jax,mpi,plot]" --group $*
+	$(INSTALL) -e ".[fits,jax,mpi,plot]" --group $*
 	touch $@
 
 $(VENV)/.lint $(VENV)/.docs $(VENV)/.gpu-check $(VENV)/.torch: $(VENV)/.%: $(VENV)/.base

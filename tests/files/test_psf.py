@@ -59,8 +59,17 @@ def test_bad_psfs(tmp_path, refused):
         refused("do not fit", read_psf, spec)
     refused("no PSF has this name", read_psf, "box:3")
     refused("pixels wide", read_psf, "gaussian:1e9")
-    refused("no 3-D form", named_psf, "disk:2", 3)
+    refused("do not fit", read_psf, "gaussian:1,2,3,4")
     refused("no such file", read_psf, "absent.png", error=FileNotFoundError)
     for cause, weights in [("positive sum", [[0, 0]]), ("NaN", [[1, np.nan]]), ("not a PSF", [[1j]])]:
         np.save(tmp_path / "a.npy", weights)
         refused(cause, read_psf, tmp_path / "a.npy")
+
+
+def test_a_gaussian_with_a_width_for_each_axis():
+    psf = named_psf("gaussian:3,1,1.5")
+    for axis, sigma in enumerate((3, 1, 1.5)):
+        profile = psf.sum(axis=tuple({0, 1, 2} - {axis}))
+        assert profile @ (np.arange(len(profile)) - len(profile) // 2) ** 2 == pytest.approx(sigma**2, rel=0.01)
+    np.testing.assert_allclose(named_psf("gaussian:0,2,2")[0], named_psf("gaussian:2"))
+    assert named_psf("disk:2", 3).ndim == 2

@@ -5,6 +5,8 @@ the cause and the fix. The library of each format is imported when first needed.
 """
 
 from .angles import read_angles
+from .cfl import is_cfl, read_cfl, write_cfl
+from .formats import IMAGE_ENDINGS
 from .image_in import read_image
 from .image_out import write_image
 from .limits import MAX_SAMPLES
@@ -17,18 +19,22 @@ from .scans import Scan, open_scan
 from .stack import write_stack
 
 __all__ = [
+    "IMAGE_ENDINGS",
     "MAX_SAMPLES",
     "Picture",
     "Scan",
     "atomic",
     "check_output",
+    "is_cfl",
     "named_psf",
     "open_scan",
     "read_angles",
     "read_array",
+    "read_cfl",
     "read_image",
     "read_mask",
     "read_psf",
+    "write_cfl",
     "write_image",
     "write_stack",
 ]

@@ -1,6 +1,7 @@
 """Telling formats apart: inputs by their first bytes, as viewers do, and outputs by their ending."""
 
 import errno
+import importlib.util
 import os
 import stat
 from collections.abc import Iterable
@@ -8,8 +9,9 @@ from pathlib import Path
 
 from .errors import FilePath, refusal, system_fault
 
-IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
-STACK_ENDINGS = (".npy", ".tif", ".tiff")
+FITS_ENDINGS = (".fits", ".fit", ".fts")
+IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", *FITS_ENDINGS)
+STACK_ENDINGS = (".npy", ".tif", ".tiff", *FITS_ENDINGS)
 
 _SIGNATURES = {
     "NumPy": (b"\x93NUMPY",),
@@ -17,6 +19,7 @@ _SIGNATURES = {
     "JPEG": (b"\xff\xd8\xff",),
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "BMP": (b"BM",),
+    "FITS": (b"SIMPLE  ",),
     "HDF5": (b"\x89HDF\r\n\x1a\n",),
     "MATLAB": (b"MATLAB ",),
     "ZIP": (b"PK\x03\x04",),
@@ -41,12 +44,19 @@ def identify(path: FilePath) -> str | None:
     return next((name for name, signatures in _SIGNATURES.items() if start.startswith(signatures)), None)
 
 
+def require_astropy(path: FilePath) -> None:
+    if importlib.util.find_spec("astropy") is None:
+        raise refusal(path, "FITS files need astropy; install feasibly with its [fits] extra")
+
+
 def output_ending(path: FilePath, endings: Iterable[str] = IMAGE_ENDINGS, *, stack: bool = False) -> str:
     """Return the ending of an output in lower case, refusing one that cannot hold the result."""
     ending = Path(path).suffix.lower()
     known = [known.lower() for known in endings]
     usable = [e for e in known if not stack or e in STACK_ENDINGS or e not in IMAGE_ENDINGS]
     if ending in usable:
+        if ending in FITS_ENDINGS:
+            require_astropy(path)
         return ending
     if ending in known:
         cause = f"a {ending} file holds one picture and the result is a stack"

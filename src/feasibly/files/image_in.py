@@ -2,13 +2,15 @@
 
 from .bitmaps import decode_bmp, decode_jpeg, decode_png
 from .errors import FilePath, decoding, quietly, refusal
+from .fits import read_fits
 from .formats import identify
 from .limits import describe
 from .npy import read_array
 from .picture import Picture, as_floats, from_channels
-from .tiff_colours import decode_tiff
+from .tiff_colours import read_tiff
 
-_DECODERS = {"PNG": decode_png, "JPEG": decode_jpeg, "BMP": decode_bmp, "TIFF": decode_tiff}
+_DECODERS = {"PNG": decode_png, "JPEG": decode_jpeg, "BMP": decode_bmp}
+_READERS = {"TIFF": read_tiff, "FITS": read_fits}
 
 
 def read_image(path: FilePath) -> Picture:
@@ -17,7 +19,7 @@ def read_image(path: FilePath) -> Picture:
     Parameters
     ----------
     path : str or path-like
-        A PNG, JPEG, TIFF, BMP or ``.npy`` file. The content decides the format. An array of three or four
+        A PNG, JPEG, TIFF, BMP, FITS or ``.npy`` file. The content decides the format. An array of three or four
         axes is colour if the last has length 3.
 
     Returns
@@ -33,10 +35,10 @@ def read_image(path: FilePath) -> Picture:
     kind = identify(path)
     if kind == "NumPy":
         return _from_array(path)
-    if kind not in _DECODERS:
-        raise refusal(path, "it is not a PNG, JPEG, TIFF, BMP or .npy image; convert it to one of these")
+    if kind is None or kind not in _DECODERS | _READERS:
+        raise refusal(path, "it is not a PNG, JPEG, TIFF, BMP, FITS or .npy image; convert it to one of these")
     with decoding(path, kind), quietly():
-        return from_channels(_DECODERS[kind](path))
+        return _READERS[kind](path) if kind in _READERS else from_channels(_DECODERS[kind](path))
 
 
 def _from_array(path: FilePath) -> Picture:

@@ -1,5 +1,6 @@
 """Writing an image in the format that its ending names."""
 
+import math
 from io import BytesIO
 from pathlib import Path
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import FilePath, refusal
-from .formats import output_ending
+from .fits import write_fits
+from .formats import FITS_ENDINGS, output_ending
 from .levels import stored_alpha, stored_samples
 from .limits import describe
 from .output import atomic
@@ -23,14 +25,15 @@ def write_image(path: FilePath, data: ArrayLike, *, like: Picture | None = None)
     Parameters
     ----------
     path : str or path-like
-        The ending picks the format: ``.npy``, ``.tif``, ``.tiff``, ``.png``, ``.jpg``, ``.jpeg`` or ``.bmp``.
+        The ending picks the format: ``.npy``, ``.tif``, ``.tiff``, ``.png``, ``.jpg``, ``.jpeg``, ``.bmp`` or
+        ``.fits``.
     data : array_like
-        Samples of shape ``([Z,] H, W[, 3])``. ``.npy`` holds them as they are, as floats. Other formats
-        hold the magnitude of complex samples.
+        Samples of shape ``([Z,] H, W[, 3])``, or that of `like`. ``.npy`` and FITS hold them as floats.
+        All but ``.npy`` hold the magnitude of complex samples.
     like : Picture, optional
-        The input that `data` was made from. It says whether the last axis is colour, and its alpha channel
-        goes to PNG and TIFF. If it held integers, `data` is rounded and clipped to their type. Otherwise
-        TIFF holds float32, and the other formats span the range of `data` from black to white.
+        The input that `data` was made from. It says whether the last axis is colour. Its alpha channel goes to PNG
+        and TIFF, and its axes and metadata to its own format. If it held integers, `data` is rounded and clipped to
+        their type. Otherwise TIFF holds float32, and pictures span the range of `data` from black to white.
 
     Raises
     ------
@@ -51,31 +54,39 @@ def write_image(path: FilePath, data: ArrayLike, *, like: Picture | None = None)
 
     colour = array.ndim > 2 and array.shape[-1] == 3 and (like is None or like.colour)
     shape = array.shape[:-1] if colour else array.shape
-    if len(shape) not in (2, 3):
+    outer = dict(zip(like.axes, shape, strict=False)) if like is not None and like.data.shape == array.shape else {}
+    if len(shape) not in (2, 3) and not outer:
         raise refusal(path, f"the shape {describe(array.shape)} is not a picture's; end the name in .npy")
-    ending = output_ending(path, stack=len(shape) == 3 and shape[0] > 1)
+    ending = output_ending(path, stack=math.prod(shape[:-2]) > 1)
     if max(shape) > _LONGEST_SIDE.get(ending, np.inf):
         raise refusal(path, f"{describe(shape)} pixels are too many for {ending}; end the name in .tif")
 
     real = np.abs(array) if array.dtype.kind == "c" else array
+    metadata = {} if like is None else like.metadata
+    if ending in FITS_ENDINGS:
+        planes = np.moveaxis(real, -1, 0) if colour else real
+        with atomic(path) as temporary:
+            write_fits(temporary, [planes], planes.shape, np.result_type(real, np.float32), metadata.get("FITS"))
+        return
     samples = stored_samples(real, ending, like, colour=colour).reshape(*shape, -1)
     if like is not None and like.alpha is not None and ending in (".png", ".tif", ".tiff"):
         if like.alpha.shape != shape:
             raise refusal(path, f"the alpha channel of `like` is not {describe(shape)}; leave `like` out")
         samples = np.concatenate([samples, stored_alpha(like.alpha, samples.dtype)[..., None]], axis=-1)
     with atomic(path) as temporary:
-        _encode(temporary, ending, np.ascontiguousarray(samples).reshape(-1, *samples.shape[-3:]))
+        pages = np.ascontiguousarray(samples).reshape(-1, *samples.shape[-3:])
+        pages = pages[..., 0] if pages.shape[-1] == 1 else pages
+        if ending in (".tif", ".tiff"):
+            write_tiff(temporary, pages, pages.shape, pages.dtype, metadata.get("TIFF"), outer)
+        else:
+            _encode(temporary, ending, pages[0])
 
 
-def _encode(path: Path, ending: str, pages: np.ndarray) -> None:
-    if pages.shape[-1] == 1:
-        pages = pages[..., 0]
-    if ending in (".tif", ".tiff"):
-        write_tiff(path, pages, pages.shape, pages.dtype)
-    elif ending == ".png":
+def _encode(path: Path, ending: str, page: np.ndarray) -> None:
+    if ending == ".png":
         import imagecodecs
 
-        path.write_bytes(imagecodecs.png_encode(pages[0]))
+        path.write_bytes(imagecodecs.png_encode(page))
     else:
         from PIL import Image
 
@@ -83,5 +94,5 @@ def _encode(path: Path, ending: str, pages: np.ndarray) -> None:
         encoded = BytesIO()
         # Chroma subsampling would blur away detail that the solve has just recovered.
         options = {} if ending == ".bmp" else {"quality": 95, "subsampling": 0}
-        Image.fromarray(pages[0]).save(encoded, "BMP" if ending == ".bmp" else "JPEG", **options)
+        Image.fromarray(page).save(encoded, "BMP" if ending == ".bmp" else "JPEG", **options)
         path.write_bytes(encoded.getbuffer())

@@ -9,11 +9,14 @@ import numpy as np
 _NEGLIGIBLE = 1e-9
 
 
-def gaussian(sigma: float, ndim: int) -> np.ndarray:
-    """Sample a Gaussian out to four standard deviations."""
-    reach = int(4 * sigma + 0.5)
-    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return functools.reduce(np.multiply.outer, [profile] * ndim)
+def gaussian(sigmas: list[float]) -> np.ndarray:
+    """Sample a Gaussian out to four standard deviations, which differ from axis to axis. One of 0 does not blur."""
+
+    def profile(sigma: float) -> np.ndarray:
+        reach = int(4 * sigma + 0.5)
+        return np.exp(-0.5 * (np.arange(-reach, reach + 1) / (sigma or 1)) ** 2)
+
+    return functools.reduce(np.multiply.outer, map(profile, sigmas))
 
 
 def disk(radius: float) -> np.ndarray:

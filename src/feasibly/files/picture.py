@@ -1,6 +1,8 @@
 """An image with what is needed to write a result back in the same form."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +14,33 @@ class Picture:
     Attributes
     ----------
     data : numpy.ndarray
-        Samples in the file's own units, of shape ``([Z,] H, W[, 3])``. They are float32, or float64 where
+        Samples in the file's own units, of shape ``(..., H, W[, 3])``. They are float32, or float64 where
         float32 would lose digits.
     colour : bool
         Whether the last axis holds red, green and blue.
     alpha : numpy.ndarray or None
-        Opacity, of shape ``([Z,] H, W)`` and type `dtype`.
+        Opacity, of shape ``(..., H, W)`` and type `dtype`.
     dtype : numpy.dtype
         The type of the stored samples. Pictures of fewer than 8 bits count as 8-bit.
+    axes : str
+        A letter for each axis before H and W, if the file names them. Z is space. The others, such as C for
+        channels and T for times, tell separate images apart.
+    metadata : dict
+        What a file of the same format is to be given again, under the name of that format.
     """
 
     data: np.ndarray
     colour: bool
     alpha: np.ndarray | None
     dtype: np.dtype
+    axes: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def frames(self) -> Iterator[tuple[int | slice, ...]]:
+        """The index in `data` of each image or stack."""
+        sizes = (1 if axis == "Z" else size for axis, size in zip(self.axes, self.data.shape, strict=False))
+        for place in np.ndindex(*sizes):
+            yield tuple(slice(None) if axis == "Z" else at for axis, at in zip(self.axes, place, strict=True))
 
 
 def as_floats(samples: np.ndarray) -> np.ndarray:

@@ -26,10 +26,10 @@ def named_psf(spec: str, ndim: int = 2) -> np.ndarray:
     Parameters
     ----------
     spec : str
-        ``gaussian:SIGMA``, ``disk:RADIUS`` or ``motion:LENGTH,DEGREES``. Sizes are in pixels. Degrees run
-        counter-clockwise from the x axis, with y up.
+        ``gaussian:SIGMA``, ``gaussian:Y,X``, ``gaussian:Z,Y,X``, ``disk:RADIUS`` or ``motion:LENGTH,DEGREES``.
+        Sizes are in pixels. Degrees run counter-clockwise from the x axis, with y up.
     ndim : int, optional
-        The number of axes. Only a Gaussian can have 1 or 3.
+        The number of axes of ``gaussian:SIGMA``. The other forms have their own.
 
     Returns
     -------
@@ -49,15 +49,17 @@ def named_psf(spec: str, ndim: int = 2) -> np.ndarray:
         numbers = [float(argument) for argument in arguments.split(",")]
     except ValueError:
         numbers = []
-    if len(numbers) != 1 + (name == "motion") or not all(map(math.isfinite, numbers)) or numbers[0] <= 0:
-        raise refusal(spec, f"its numbers do not fit; write {_FORMS[name]} with a size above 0, such as 2.5")
-    if ndim not in (_WIDEST if name == "gaussian" else [2]):
-        raise refusal(spec, f"this PSF has no {ndim}-D form; give a .npy or TIFF file")
-    if numbers[0] * _WIDTH_PER_SIZE[name] > _WIDEST[ndim]:
-        raise refusal(spec, f"this PSF is over {_WIDEST[ndim]} pixels wide; give a smaller size, in pixels")
+    counts = {"gaussian": (1, 2, 3), "disk": (1,), "motion": (2,)}[name]
+    sizes = numbers if name == "gaussian" else numbers[:1]
+    if len(numbers) not in counts or not all(map(math.isfinite, numbers)) or min(sizes) < 0 or max(sizes) == 0:
+        others = ", or a size for each axis as in gaussian:Z,Y,X" if name == "gaussian" else ""
+        raise refusal(spec, f"its numbers do not fit; write {_FORMS[name]} with a size above 0, such as 2.5{others}")
+    sizes = sizes * (2 if name != "gaussian" else ndim if len(sizes) == 1 else 1)
+    if max(sizes) * _WIDTH_PER_SIZE[name] > (widest := _WIDEST[len(sizes)]):
+        raise refusal(spec, f"this PSF is over {widest} pixels wide; give a smaller size, in pixels")
 
     if name == "gaussian":
-        weights = kernels.gaussian(numbers[0], ndim)
+        weights = kernels.gaussian(sizes)
     else:
         weights = kernels.disk(*numbers) if name == "disk" else kernels.motion(*numbers)
     return weights / weights.sum()
@@ -72,7 +74,7 @@ def read_psf(spec: FilePath, ndim: int = 2) -> np.ndarray:
         A picture, a 2-D or 3-D ``.npy`` or TIFF file, or a name that `named_psf` takes. A colour picture is
         reduced to grey. The axes of a ``.npy`` array are never taken for colour.
     ndim : int, optional
-        The number of axes of a named PSF. A file keeps its own.
+        The number of axes of ``gaussian:SIGMA``. A file keeps its own.
 
     Returns
     -------
@@ -100,5 +102,8 @@ def read_psf(spec: FilePath, ndim: int = 2) -> np.ndarray:
 
 def _brightness(path: FilePath) -> np.ndarray:
     picture = read_image(path)
+    if sum(size > 1 for size in picture.data.shape[: len(picture.axes)]) > 1:
+        raise refusal(path, f"its planes run through {picture.axes}, where a PSF has only Z; save one channel")
     grey = picture.data @ _LUMA if picture.colour else picture.data
-    return grey if picture.alpha is None else grey * opacity(picture.alpha)
+    grey = grey if picture.alpha is None else grey * opacity(picture.alpha)
+    return grey.reshape(-1, *grey.shape[-2:]) if grey.ndim > 3 else grey

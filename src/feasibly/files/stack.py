@@ -1,4 +1,4 @@
-"""Streaming slices to the two formats that hold a stack: .npy and TIFF.
+"""Streaming slices to the formats that hold a stack: .npy, TIFF and FITS.
 
 Samples go through Python's own `write`. NumPy's `tofile`, which `numpy.save` and tifffile use for arrays,
 does not say why a write failed.
@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from .errors import FilePath, refusal
-from .formats import output_ending
+from .fits import write_fits
+from .formats import FITS_ENDINGS, output_ending
 from .limits import describe
 from .output import atomic
+from .tiff_metadata import TiffMetadata
 
 # Classic TIFF has 32-bit offsets, and some readers take them as signed.
 _CLASSIC_TIFF_BYTES = 2**31
@@ -26,7 +28,7 @@ def write_stack(path: FilePath, slices: Iterable[np.ndarray], shape: Sequence[in
     Parameters
     ----------
     path : str or path-like
-        A name ending in ``.npy``, ``.tif`` or ``.tiff``. A TIFF file over 2 GiB is a BigTIFF.
+        A name ending in ``.npy``, ``.tif``, ``.tiff`` or ``.fits``. A TIFF file over 2 GiB is a BigTIFF.
     slices : iterable of numpy.ndarray
         The slices in order. Each is written before the next is asked for. Complex ones give their magnitude.
     shape : sequence of int
@@ -39,13 +41,16 @@ def write_stack(path: FilePath, slices: Iterable[np.ndarray], shape: Sequence[in
     OSError
         If the file cannot be written. An earlier file of that name is left as it was.
     """
-    write = write_npy if output_ending(path, stack=True) == ".npy" else write_tiff
+    ending = output_ending(path, stack=True)
     volume = tuple(int(n) for n in shape)
     if len(volume) != 3 or min(volume) < 1:
         raise refusal(path, f"a stack cannot have the shape {volume}; give (slices, height, width)")
     with atomic(path) as temporary:
         checked = _checked(path, slices, volume)
-        write(temporary, checked, volume, np.dtype(np.float32))
+        if ending in FITS_ENDINGS:
+            write_fits(temporary, checked, volume, np.dtype(np.float32))
+        else:
+            (write_npy if ending == ".npy" else write_tiff)(temporary, checked, volume, np.dtype(np.float32))
         # tifffile stops asking once it has enough, which would hide a surplus slice.
         next(checked, None)
 
@@ -59,21 +64,34 @@ def write_npy(path: Path, parts: Iterable[np.ndarray], shape: tuple[int, ...], d
             file.write(part.ravel().view(np.uint8).data)
 
 
-def write_tiff(path: Path, pages: Iterable[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
-    """Write pages of grey or RGB, with or without alpha. `shape` is ``(pages, H, W[, channels])``."""
+def write_tiff(
+    path: Path,
+    pages: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    metadata: TiffMetadata | None = None,
+    outer: dict[str, int] | None = None,
+) -> None:
+    """Write pages of grey or RGB, with or without alpha.
+
+    `shape` is ``(pages, H, W[, channels])``, and `outer` has the named axes that the pages run through.
+    """
     import tifffile
 
-    channels = shape[3] if len(shape) == 4 else 1
+    channels, outer = shape[3] if len(shape) == 4 else 1, outer or {}
     size = math.prod(shape) * dtype.itemsize + shape[0] * _TAG_BYTES_PER_PAGE
-    with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_TIFF_BYTES) as tiff:
+    axes = "".join(outer) + "YX" + "S" * (channels > 1) if outer or shape[0] == 1 else None
+    flavour, tags = (metadata or TiffMetadata()).for_writing(axes, dtype, channels)
+    # ImageJ has its own way with large files, and reads no BigTIFF.
+    with tifffile.TiffWriter(path, bigtiff=size > _CLASSIC_TIFF_BYTES and not flavour["imagej"], **flavour) as tiff:
         tiff.write(
             (page.tobytes() for page in pages),
-            shape=shape[1:] if shape[0] == 1 else shape,
+            shape=(*outer.values(), *shape[1:]) if axes else shape,
             dtype=dtype,
             photometric="rgb" if channels >= 3 else "minisblack",
             planarconfig="contig" if channels > 1 else None,
             extrasamples=["unassalpha"] if channels in (2, 4) else None,
-            metadata=None,
+            **tags,
         )
 
 

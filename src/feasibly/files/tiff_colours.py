@@ -1,12 +1,14 @@
 """Decoding TIFF pages to the grey or RGB samples that a viewer shows."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .errors import FilePath, refusal
 from .limits import check_size
-from .picture import upright, without_false_colour
+from .picture import Picture, from_channels, upright, without_false_colour
+from .tiff_metadata import read_metadata
 from .tiff_pages import open_pages
 
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
@@ -15,8 +17,8 @@ _PREMULTIPLIED_ALPHA, _STRAIGHT_ALPHA = 1, 2
 _JPEG_COMPRESSIONS = (6, 7)
 
 
-def decode_tiff(path: FilePath) -> np.ndarray:
-    """Decode a TIFF file to upright ``([pages,] H, W, channels)`` samples."""
+def read_tiff(path: FilePath) -> Picture:
+    """Read a TIFF file upright, with its axes and its pixel size."""
     with open_pages(path) as pages:
         tags = pages.first
         check_size(path, (*pages.shape[:3], 3) if tags.photometric == _PALETTE else pages.shape)
@@ -24,7 +26,10 @@ def decode_tiff(path: FilePath) -> np.ndarray:
         orientation = tags.tags.valueof("Orientation")
         stored = np.stack([upright(pages.page(i), orientation) for i in range(pages.shape[0])])
         shown = _shown(stored.astype(stored.dtype.newbyteorder("="), copy=False), tags)
-    return shown[0] if len(shown) == 1 else shown
+        metadata = read_metadata(pages.file, tags, turned=orientation in (5, 6, 7, 8))
+    outer = tuple(pages.outer.values()) or shown.shape[: len(shown) > 1]
+    picture = from_channels(shown.reshape(*outer, *shown.shape[1:]))
+    return replace(picture, axes="".join(pages.outer), metadata={"TIFF": metadata})
 
 
 def _check_colours(path: FilePath, tags: Any) -> None:

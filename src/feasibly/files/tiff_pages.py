@@ -26,12 +26,14 @@ class TiffPages:
         The page whose tags describe them all.
     shape : tuple of int
         ``(pages, height, width, samples per pixel)``.
+    outer : dict
+        The sizes of the axes that the pages run through, by their letters, if the file names them.
     mapped : bool
         Whether part of a page can be read without decoding all of it.
     """
 
     def __init__(self, path: FilePath, file: Any) -> None:
-        self._path, self._file = path, file
+        self._path, self.file = path, file
         pages = [page.aspage() for page in file.pages]
         self._check_chain()
         self._pages = [page for page in pages if not page.subfiletype & _THUMBNAIL_OR_MASK] or pages[:1]
@@ -40,6 +42,7 @@ class TiffPages:
         check_size(path, self._page_shape)
         for page in self._pages:
             self._check_page(page)
+        self.outer: dict[str, int] = {}
         self.shape = (self._count(), *self._page_shape)
         self.mapped = all(page.is_final for page in self._pages)
         self._bytes = np.memmap(path, np.uint8, "r") if self.mapped else None
@@ -51,14 +54,14 @@ class TiffPages:
         else:
             listed = min(index, len(self._pages) - 1)
             offset = self._pages[listed].dataoffsets[0] + (index - listed) * self.first.nbytes
-            dtype = self.first.dtype.newbyteorder(self._file.byteorder)
+            dtype = self.first.dtype.newbyteorder(self.file.byteorder)
             samples = np.ndarray(self.first.shaped, dtype, self._bytes, offset)
         return np.moveaxis(samples, 0, -1).reshape(self._page_shape)
 
     def _check_chain(self) -> None:
         # tifffile stops at a broken link between pages and carries on with those it has.
-        handle, layout = self._file.filehandle, self._file.tiff
-        handle.seek(self._file.pages.next_page_offset)
+        handle, layout = self.file.filehandle, self.file.tiff
+        handle.seek(self.file.pages.next_page_offset)
         if struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))[0]:
             raise damaged(self._path, "TIFF")
 
@@ -77,24 +80,34 @@ class TiffPages:
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise refusal(path, "its compression is not supported; save it uncompressed or with Deflate")
         ends = [start + size for start, size in zip(page.dataoffsets, page.databytecounts, strict=True)]
-        if max(ends) > self._file.filehandle.size or len(ends) < math.prod(page.chunked):
+        if max(ends) > self.file.filehandle.size or len(ends) < math.prod(page.chunked):
             raise damaged(path, "TIFF")
         needed = page.size * np.min(page.bitspersample).item() / 8
         ratio = _BEST_RATIO.get(page.compression, _ANY_RATIO)
         check_stored(path, page.shape, needed=needed / ratio, stored=sum(page.databytecounts))
 
     def _count(self) -> int:
-        series = self._file.series[0]
-        outer = [n for n, axis in zip(series.shape, series.axes, strict=True) if axis not in "YXS" and n > 1]
-        if len(outer) > 1:
+        series = self.file.series[0]
+        outer = [(axis, n) for n, axis in zip(series.shape, series.axes, strict=True) if axis not in "YXS" and n > 1]
+        named = all(axis not in "QI" for axis, _ in outer) and len(dict(outer)) == len(outer)
+        if len(outer) > 1 and not named:
             raise refusal(
-                self._path, f"it is a hyperstack of {describe(series.shape)}; save one channel and time point"
+                self._path,
+                f"it is a hyperstack of {describe(series.shape)} with unnamed axes; save it from ImageJ or as OME",
             )
-        if len(self._pages) > 1 or not self.first.is_final:
+        count = math.prod(n for _, n in outer)
+        truncated = len(self._pages) == 1 and self.first.is_final and not self.file.is_ome
+        if named and (truncated or count == len(self._pages)):
+            self.outer = dict(outer)
+        elif self.file.is_ome or len(outer) > 1:
+            raise refusal(self._path, "it holds several series, or a part of one; save one whole series to a file")
+        if self.file.is_ome:  # its planes may be stored in any order
+            self._pages = [page.aspage() for page in series.pages]
+        if not truncated:
             return len(self._pages)
         # ImageJ lists only the first page of a stack over 4 GB, and stores the others straight after it.
-        count = max(math.prod(outer), (self._file.imagej_metadata or {}).get("images", 1))
-        stored = self._file.filehandle.size - self.first.dataoffsets[0]
+        count = max(count, (self.file.imagej_metadata or {}).get("images", 1))
+        stored = self.file.filehandle.size - self.first.dataoffsets[0]
         check_stored(self._path, (count, *self.first.shape), needed=count * self.first.nbytes, stored=stored)
         return count
 

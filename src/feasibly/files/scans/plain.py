@@ -23,6 +23,8 @@ def open_tiff(path: FilePath) -> Iterator[Recording]:
     with open_pages(path) as pages:
         views, height, bins, samples = pages.shape
         dtype = pages.first.dtype
+        if len(pages.outer) > 1:
+            raise refusal(path, "it is a hyperstack, and a scan is one stack; save one channel and time point")
         if samples > 1:
             raise refusal(path, f"it has {samples} channels and a scan has one; save it as grey")
 
