@@ -8,6 +8,7 @@ nav:
   - The mathematics: mathematics.md
   - Imaging:
       - Recipes and commands: imaging.md
+      - Noise and bad samples: noise.md
       - CT: ct.md
       - Deblurring: deblur.md
       - Denoising: denoise.md

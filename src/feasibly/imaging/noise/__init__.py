@@ -1,0 +1,1 @@
+"""Models of the noise, from the data alone. docs/noise.md explains them."""

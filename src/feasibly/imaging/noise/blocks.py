@@ -1,0 +1,88 @@
+"""The cosine transforms of a sample of a picture's 8 x 8 blocks, and the power of the calmest."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.operators.patches import SIDE, cosines
+
+_MOST_BLOCKS = 12_000
+_FEWEST_BLOCKS = 64
+_OBJECT = 12  # times the power of the calmest blocks
+_DOWN, _ACROSS = (axis.ravel() for axis in np.indices((SIDE, SIDE)))
+#: Each cosine's ring of frequencies: 0 for the mean, then from 1, the lowest, to 6.
+RING = np.digitize(np.hypot(_DOWN, _ACROSS), [0.5, 1.9, 2.9, 4.4, 6.4, 8])
+#: The mean squared frequency of each ring.
+SQUARED_RADII = np.bincount(RING, _DOWN**2 + _ACROSS**2) / np.bincount(RING)
+_HALVES = [(RING > 0) & (half == (_DOWN + _ACROSS) % 2) for half in (0, 1)]
+
+
+class Blocks(NamedTuple):
+    power: np.ndarray  # (channels, blocks, 64), after mixing the channels
+    means: np.ndarray  # (blocks,), over all channels
+    dark: np.ndarray  # whether pixels pile up at the picture's lowest value: either clipping, or no photons
+
+    @property
+    def are_sparse(self) -> bool:
+        """Whether nearly all touch the lowest value, as for photons on an empty sky. Calm is mere chance then."""
+        return bool(self.dark.mean() > 0.9)
+
+    def chosen(self, which: np.ndarray) -> "Blocks":
+        return Blocks(self.power[:, which], self.means[which], self.dark[which])
+
+
+def cut_blocks(image: np.ndarray, basis: np.ndarray) -> Blocks | None:
+    """From (channels, planes, rows, columns) with NaN for gaps. None if too few blocks are fit to show the noise."""
+    if min(image.shape[2:]) < 2 * SIDE:
+        return None
+    windows = np.lib.stride_tricks.sliding_window_view(image, (SIDE, SIDE), axis=(2, 3))
+    # An odd stride meets JPEG's grid and a sensor's mosaic in every phase.
+    stride = math.ceil(math.sqrt(math.prod(windows.shape[1:4]) / _MOST_BLOCKS)) | 1
+    blocks = windows[:, :, ::stride, ::stride].reshape(len(image), -1, SIDE, SIDE)
+    lowest, highest = np.nanmin(image), np.nanmax(image)
+    at_lowest = (blocks == lowest).sum(axis=(0, 2, 3))
+    blocks, dark = blocks[:, at_lowest < blocks[:, 0].size], at_lowest[at_lowest < blocks[:, 0].size] > 1
+    if len(dark) < _FEWEST_BLOCKS:
+        return None
+    usable = np.isfinite(blocks).all(axis=(0, 2, 3)) & ((blocks == highest).sum(axis=(0, 2, 3)) < 2)
+    # A line of equal pixels is a mask or a frame, unless they are everywhere.
+    lines = [blocks[:, :, 0], blocks[:, :, -1], blocks[..., 0], blocks[..., -1]]
+    painted = np.any([(line == line[..., :1]).all(axis=(0, 2)) for line in lines], axis=0) & ~dark
+    usable &= ~painted | (painted.mean() > 0.5)
+    if usable.sum() < max(_FEWEST_BLOCKS, len(usable) / 10):
+        return None
+    pixels = blocks[:, usable].reshape(len(image), -1, SIDE**2).astype(np.float64)
+    spectra = np.tensordot(basis, pixels, 1) @ np.kron(cosines(SIDE), cosines(SIDE)).T
+    return Blocks(spectra**2, pixels.mean(axis=(0, 2)), dark[usable])
+
+
+def calm_order(power: np.ndarray, expected: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each half of the cosines: that half, and the blocks from the calmest on as the other half shows them.
+
+    Noise makes a block's coefficients nearly independent, so choosing by one half does not bias the other.
+    """
+    scale = 1 / np.maximum(expected, 1e-6 * expected[RING > 0].max() + 1e-300)
+    return [(own, np.argsort(power @ (other * scale))) for own, other in (_HALVES, _HALVES[::-1])]
+
+
+def calm_count(blocks: int) -> int:
+    return max(blocks // 25, min(blocks // 4, 300))
+
+
+def calm_power(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 64 mean powers of the calmest blocks, and of the next calmest. Noise alone makes the two alike."""
+    count = calm_count(len(power))
+    calmest, next_calmest = np.ones(SIDE**2), np.ones(SIDE**2)
+    for _ in range(2):  # the second time, calm is measured against the noise's own spectrum
+        for own, order in calm_order(power, np.maximum(calmest, calmest[RING == 6].mean())):
+            calmest[own] = power[order[:count]].mean(axis=0)[own]
+            following = power[order[count : 5 * count]][:, own]
+            # Blocks with a star or an edge are no sign of a texture, as long as enough others are free of them.
+            plain = np.mean(following / (calmest[own] + 1e-300), axis=1) < _OBJECT
+            next_calmest[own] = following[plain if plain.sum() > count / 2 else slice(None)].mean(axis=0)
+    return calmest, next_calmest
+
+
+def by_ring(power: np.ndarray) -> np.ndarray:
+    return np.bincount(RING, power) / np.bincount(RING) + 1e-300

@@ -1,0 +1,138 @@
+"""The noise of a photo or a stack, as (channels, planes, rows, columns)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.imaging.noise.blocks import RING, cut_blocks
+from feasibly.imaging.noise.blurred import SpectralFit
+from feasibly.imaging.noise.levels import Curve, variance_curve
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.noise.rows import row_noise
+from feasibly.imaging.noise.spectrum import colour_bands, noise_spectrum
+from feasibly.operators.patches import SIDE, cosines
+
+_SAMPLED = 200_000  # pixels, for the channels' correlation
+_SEAMS = 1.8  # JPEG's errors lie in the low frequencies, where they count about this many times
+_CAUTION = 1.1  # too low a level costs about four times as much as one that is too high
+_LEAST_UNEVEN = 0.15  # the relative spread of the variances that is worth the more cautious rounds
+_MOST_UNEVEN = 10  # within reach of a patch: with more, the steps toward the data are too inexact
+
+
+class Survey(NamedTuple):
+    """The noise of channels that are treated together. The variance of a cosine is its band times the curve."""
+
+    channels: slice
+    bands: np.ndarray  # (channels, 8, 8), after mixing them
+    curve: Curve | None
+    most: float = np.inf  # the calm blocks' power at middle frequencies, noise or not
+    trust: float = 1.0  # that it is noise
+    is_flat: bool = False  # whether the calm blocks are plainly white
+
+    @property
+    def variance(self) -> float:
+        return float(self.bands.mean())
+
+    @property
+    def photon(self) -> float:
+        if self.curve is None or not self.curve.straight:
+            return 0.0
+        return self.variance * float(np.ptp(self.curve.variances) / np.ptp(self.curve.levels))
+
+    def deviations(self, brightness: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.variance * (np.ones_like(brightness) if self.curve is None else self.curve(brightness)))
+
+
+def colour_basis(image: np.ndarray) -> np.ndarray:
+    """Brightness and chroma for a photo. Channels that show different things, as dyes do, stay apart."""
+    rows = image.reshape(len(image), -1, image.shape[-1])
+    rows = rows[:, :: max(1, rows[0].size // _SAMPLED), : rows.shape[-1] // 4 * 4]
+    # Steps between runs of four pixels, in which the signal outweighs the noise.
+    runs = rows.reshape(*rows.shape[:2], rows.shape[2] // 4, 4).sum(axis=3, dtype=np.float64)
+    steps = np.nan_to_num(np.diff(runs).reshape(len(image), -1))
+    products = steps @ steps.T
+    alike = products.sum() > 1.15 * np.trace(products)
+    return cosines(len(image)) if alike else np.eye(len(image))
+
+
+def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[Survey]:
+    """From a picture with NaN for gaps."""
+    if len(image) > 1 and basis[0, 0] < 1:
+        return [_survey(image, slice(None), basis, blurred)]
+    return [_survey(image[c : c + 1], slice(c, c + 1), np.ones((1, 1)), blurred) for c in range(len(image))]
+
+
+def _survey(image: np.ndarray, channels: slice, basis: np.ndarray, blurred: bool) -> Survey:
+    blocks = cut_blocks(image, basis)
+    if blocks is None:
+        return Survey(channels, np.full((len(image), SIDE, SIDE), row_noise(image) ** 2), None)
+    curve = variance_curve(blocks, float(np.nanmax(image)), photons_only=blurred)
+    if curve is not None and not curve.straight and noise_spectrum(blocks.power[0], image[0].size).trust < 0.5:
+        curve = None  # it has followed the texture
+    if curve is not None and blocks.are_sparse:
+        return Survey(channels, np.full((len(image), SIDE, SIDE), 1.0), curve)
+    if curve is not None and curve.straight:  # blocks with few photons are calm by chance
+        variances = curve(blocks.means)
+        blocks = blocks.chosen(variances >= min(variances.mean() / 2, np.quantile(variances, 0.6)))
+    elif (~blocks.dark).mean() > 0.02:
+        blocks = blocks.chosen(~blocks.dark)
+    power = blocks.power if curve is None else blocks.power / curve(blocks.means)[:, None]
+    brightness, bands = colour_bands(power, image[0].size)
+    return Survey(channels, bands.reshape(-1, SIDE, SIDE), curve, brightness.most, brightness.trust, brightness.is_flat)
+
+
+def white_survey(channels: int, level: float) -> list[Survey]:
+    return [Survey(slice(None), np.full((channels, SIDE, SIDE), level**2), None)]
+
+
+def noise_of(image: np.ndarray, surveys: list[Survey], *, blurred: bool) -> Noise:
+    """The model for a picture without gaps."""
+    from scipy.ndimage import maximum_filter, uniform_filter
+
+    width = 5 if blurred else 7  # of the square whose mean is taken for a sample's brightness
+    if len(surveys) == 1 and surveys[0].curve is None:
+        level = surveys[0].variance ** 0.5
+        return Noise(level, level, bands=surveys[0].bands)
+    variances = np.empty(image.shape, image.dtype)
+    for part in surveys:
+        own = image[part.channels]
+        own = own if part.photon else own.mean(axis=0, keepdims=True)
+        variances[part.channels] = part.deviations(uniform_filter(own, (1, 1, width, width))) ** 2
+    if blurred:
+        variances = np.maximum(variances, maximum_filter(variances, (1, 1, 2 * SIDE - 1, 2 * SIDE - 1)) / _MOST_UNEVEN)
+    mean = float(variances.mean(dtype=np.float64))
+    if not mean > 0:
+        return Noise(0.0, 0.0)
+    bands = np.concatenate([(part.bands + 1e-300) / (part.variance + 1e-300) * mean for part in surveys])
+    if blurred and variances.std(dtype=np.float64) < _LEAST_UNEVEN * mean:
+        return Noise(mean**0.5, mean**0.5, bands=bands)
+    unevenness = np.maximum(variances / mean, 1e-4, out=variances)
+    return Noise(mean**0.5, mean**0.5, unevenness, max(part.photon for part in surveys), bands)
+
+
+def under_blur(noise: Noise, surveys: list[Survey], fit: SpectralFit | None, seams: float) -> Noise:
+    """The calm blocks' model, corrected by the brightness's periodogram and by the variance that JPEG's seams show."""
+    if fit is not None and not seams and all(part.is_flat for part in surveys):
+        fit = fit._replace(is_coloured=False)  # a hump is the scene's then, as of a fence
+    noise = _by_periodogram(noise, surveys, fit)
+    return noise._replace(level=max(noise.level, seams**0.5), effective=max(noise.effective, _SEAMS * seams**0.5))
+
+
+def _by_periodogram(noise: Noise, surveys: list[Survey], fit: SpectralFit | None) -> Noise:
+    if fit is None or noise.bands is None or not noise.level:
+        return noise
+    brightness = noise.bands[0].ravel()
+    if not fit.is_exposed and np.ptp(brightness) > 0:
+        return noise._replace(effective=max(noise.level, float(brightness[RING == 3].mean()) ** 0.5))
+    if not (fit.is_coloured and fit.is_exposed):
+        # The calm blocks may have taken texture for noise, but the periodogram's windows may miss bright places.
+        level = noise.level if np.ptp(brightness) == 0 else min(noise.level, fit.white**0.5)
+        if fit.white > 1.5 * level**2:  # the calm blocks are only the quietest
+            level = min(fit.white**0.5, 2 * level)
+        return noise._replace(level=level, effective=level)
+    most = 4 * max(part.most for part in surveys) * (1 if noise.unevenness is None else np.inf)
+    # JPEG wipes the noise from calm blocks and leaves it beside edges. Far more than they show is a wrong PSF's doing.
+    return noise._replace(
+        level=max(noise.level, min(fit.mean, most / 3) ** 0.5),
+        effective=_CAUTION * min(fit.crossing, most) ** 0.5,
+    )

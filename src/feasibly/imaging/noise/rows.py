@@ -1,0 +1,18 @@
+"""White noise from differences between neighbours."""
+
+import numpy as np
+
+_MEDIAN_TO_SIGMA = 1.4826  # for the size of a normal variable
+
+
+def row_noise(rows: np.ndarray) -> float:
+    """The standard deviation in data whose rows are unlike each other, such as a sinogram. NaN is left out."""
+    second = np.diff(rows.astype(np.float64), 2, axis=-1) if rows.shape[-1] > 2 else np.zeros(0)
+    second = second[np.isfinite(second)]
+    return float(_MEDIAN_TO_SIGMA * np.median(np.abs(second)) / np.sqrt(6)) if second.size else 0.0
+
+
+def finest_noise(planes: np.ndarray) -> float:
+    """The root mean square of the finest detail, which white noise does not exceed, however uneven it is."""
+    detail = np.diff(np.diff(planes, 2, axis=-1), 2, axis=-2)
+    return float(np.sqrt(np.mean(np.square(detail), dtype=np.float64))) / 6 if detail.size else 0.0

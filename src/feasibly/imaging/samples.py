@@ -1,0 +1,78 @@
+"""Measurements, and which of them cannot be trusted."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feasibly.backends.arrays import is_array
+from feasibly.backends.selector import to_host
+from feasibly.core.checks import as_floats, require
+from feasibly.files.limits import MAX_SAMPLES
+
+
+class Samples(NamedTuple):
+    """The masks have the values' shape. None stands for all false."""
+
+    values: np.ndarray  # finite: what is missing has a stand-in
+    missing: np.ndarray | None = None
+    saturated: np.ndarray | None = None  # the truth is at least the value
+
+    def left_out(self) -> np.ndarray | None:
+        masks = [mask for mask in (self.missing, self.saturated) if mask is not None]
+        return None if not masks else masks[0] | masks[-1]
+
+    def trusted(self) -> int:
+        """How many are trusted."""
+        left_out = self.left_out()
+        return self.values.size - (0 if left_out is None else int(np.count_nonzero(left_out)))
+
+    def contrast(self) -> float:
+        left_out = self.left_out()
+        return float(np.std(self.values, where=True if left_out is None else ~left_out)) if self.trusted() else 0.0
+
+    def without(self, more: np.ndarray | None) -> "Samples":
+        if more is None or not more.any():
+            return self
+        return self._replace(missing=more if self.missing is None else more | self.missing)
+
+
+def measurements(name: str, value: Any, *, real: bool = True, gaps: bool = False) -> np.ndarray:
+    """Data on the host, as floats. Integers of up to 16 bits become float32, which holds them exactly.
+
+    With `gaps`, what is masked or not finite becomes NaN. Without, it is refused.
+    """
+    if is_array(value) and math.prod(value.shape) > MAX_SAMPLES:
+        raise ValueError(f"{name} has {math.prod(value.shape)} samples, above the limit of {MAX_SAMPLES}")
+    masked = np.ma.getmask(value) if gaps and isinstance(value, np.ma.MaskedArray) else False
+    host = value if isinstance(value, np.ma.MaskedArray) and not gaps else to_host(value) if is_array(value) else value
+    small = is_array(host) and host.dtype.kind in "biu" and host.dtype.itemsize <= 2
+    array = np.asarray(as_floats(name, host.astype(np.float32) if small else host))
+    if real and array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, not complex")
+    if not array.size:
+        raise ValueError(f"{name} is empty: it has shape {array.shape}")
+    known = np.isfinite(array) & np.logical_not(masked)
+    if not gaps:
+        require(known, f"{name} is NaN or infinite")
+    elif not known.any():
+        raise ValueError(f"{name} has no usable sample: all are NaN, infinite or masked")
+    return array if known.all() else np.where(known, array, np.nan)
+
+
+def filled(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """A smooth stand-in for what is missing from each plane: the same at half the size, relaxed a little."""
+    from scipy.ndimage import uniform_filter
+
+    if not missing.any():
+        return image
+    sums, counts = np.where(missing, 0, image), (~missing).astype(image.dtype)
+    if image.shape[-2:] == (1, 1):  # a plane of which nothing is known
+        return np.where(missing, sums.sum() / counts.sum(), image)
+    for axis in (-2, -1):
+        sums, counts = (np.add.reduceat(part, np.arange(0, image.shape[axis], 2), axis) for part in (sums, counts))
+    guess = filled(sums / np.maximum(counts, 1), counts == 0)
+    guess = guess[..., np.arange(image.shape[-2])[:, None] // 2, np.arange(image.shape[-1]) // 2]
+    for _ in range(3):
+        guess = uniform_filter(np.where(missing, guess, image), 3, axes=(-2, -1))
+    return np.where(missing, guess, image)
