@@ -14,7 +14,6 @@ from PIL import Image
 
 import feasibly as fs
 from feasibly.backends import numpy_backend
-from feasibly.cli import main
 from feasibly.imaging.phantom import draw_ellipses, scan_ellipses
 
 DISC = ((0.02, 0.25, 0.25, 0.3, -0.2, 0),)
@@ -22,19 +21,11 @@ DEGREES = np.arange(30) * 6.0
 SINOGRAM = scan_ellipses(48, np.radians(DEGREES)[:, None], np.arange(48) - 25.0, DISC)
 
 
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def inputs(run):
     np.save("sinogram.npy", SINOGRAM)
     noisy = 50 + 150 * draw_ellipses(48) + 5 * np.random.default_rng(0).normal(size=(48, 48))
     Image.fromarray(noisy.astype(np.uint8)).save("photo.png")
-
-    def run(line):
-        with pytest.raises(SystemExit) as ending:
-            main(line.split())
-        return ending.value.code, *capsys.readouterr()
-
-    return run
 
 
 def write_scan(path, rows):
@@ -124,6 +115,11 @@ def test_a_missed_constraint_has_its_own_exit_code(run):
         ("denoise photo.png -o x.png --noise -1", "noise"),
         ("denoise photo.png -o x.png --checkpoint photo.png", "not a checkpoint"),
         ("denoise photo.png", "--output"),
+        ("denoise photo.png -o x.png --limits 3", "LOW:HIGH"),
+        ("denoise photo.png -o x.png --limits 3:1", "limits"),
+        ("ct sinogram.npy --angles 0:180 --limits 3:1 -o x.npy", "limits"),
+        ("denoise photo.png -o x.png --prior none", "--prior"),
+        ("deblur photo.png --psf gaussian:1,1,1 -o x.png", "2 axes"),
         ("deblur photo.png --psf gaussian:x -o x.png", "gaussian"),
         ("inpaint photo.png --mask sinogram.npy -o x.png", "mask has shape"),
         ("mri photo.png -o x.png", "photo.png"),
@@ -160,7 +156,7 @@ def test_ctrl_c_leaves_an_earlier_output_intact(tmp_path):
         process.send_signal(signal.SIGINT)
         assert b"Traceback" not in process.stderr.read()
     assert process.returncode == 130
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.npy", "out.npy"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.npy", "out.npy", "photo.png", "sinogram.npy"]
     assert (tmp_path / "out.npy").read_bytes() == b"earlier"
 
 

@@ -15,8 +15,9 @@ from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
 from feasibly.core.meter import Meter
+from feasibly.imaging.job import slice_checkpoint
 from feasibly.imaging.tomography.backprojection import back_project
-from feasibly.imaging.tomography.ct import scanner, slice_checkpoint, survey
+from feasibly.imaging.tomography.ct import scanner, survey
 from feasibly.imaging.tomography.scan import chosen_rows
 
 Slice = tuple[np.ndarray, dict[str, Any]]
@@ -134,7 +135,7 @@ def _together(team: Team | None, work: Callable[[], Any]) -> Any:
 @click.option(
     "--counts/--logged", default=None, help="What a scan without flat fields holds; told from the data by default."
 )
-@solving()
+@solving(limits=True)
 def ct(options: Options, scan: str, counts: bool | None, **settings: Any) -> int:
     """Reconstruct a CT scan, slice by slice. Under mpiexec the ranks share the slices."""
     team = launched_team()

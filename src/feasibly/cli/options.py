@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import importlib.util
+import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
 from feasibly.backends.selector import NAMES, backend_named
-from feasibly.files import check_output
+from feasibly.files import IMAGE_ENDINGS, check_output
+from feasibly.imaging.recover import PRIORS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +25,13 @@ class Options:
     json: bool
     plot: str | None
     checkpoint: str | None
+    prior: str | None
+    limits: tuple[float, float] | None = None
     began: float = dataclasses.field(default_factory=time.perf_counter)
 
-    def check(self, *inputs: str | None, stack: bool = False) -> None:
+    def check(self, *inputs: str | None, stack: bool = False, endings: Sequence[str] = IMAGE_ENDINGS) -> None:
         """Refuse, before any work, what could not be written or run."""
-        check_output(self.output, inputs=inputs, stack=stack)
+        check_output(self.output, inputs=inputs, stack=stack, endings=endings)
         written = [os.path.realpath(path) for path in (self.output, self.plot, self.checkpoint) if path]
         if len(set(written)) < len(written):
             raise ValueError("the output, the plot and the checkpoint must be different files")
@@ -41,18 +45,36 @@ class Options:
     @property
     def recipe(self) -> dict[str, Any]:
         """Keyword arguments for any recipe."""
-        progress = not self.quiet
-        return {"noise": self.noise, "backend": self.backend, "progress": progress, "checkpoint": self.checkpoint}
+        shared = {"noise": self.noise, "prior": self.prior, "backend": self.backend, "checkpoint": self.checkpoint}
+        return shared | {"progress": not self.quiet} | ({"limits": self.limits} if self.limits else {})
 
 
-def solving(default_output: str | None = None) -> Callable[[Callable[..., int]], Callable[..., int]]:
+def _parse_limits(context: Any, option: Any, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = text.split(":")
+        return float(low or -math.inf), float(high or math.inf)
+    except ValueError:
+        raise click.BadParameter(f"expected LOW:HIGH, of which either may be left out, not {text!r}") from None
+
+
+def solving(
+    default_output: str | None = None, *, limits: bool = False
+) -> Callable[[Callable[..., int]], Callable[..., int]]:
     """Give a command the shared options, gathered in its first argument."""
     output: dict[str, Any] = {"default": default_output} if default_output else {"required": True}
     decorators = [
-        click.option("-o", "--output", metavar="OUT", help="The result: .npy, .tif, .png, .jpg or .bmp.", **output),
+        click.option(
+            "-o", "--output", metavar="OUT", help="The result: .npy, .tif, .png, .jpg, .bmp or .fits.", **output
+        ),
         click.option(
             "--noise", type=float, metavar="SIGMA", help="The noise's standard deviation, in the data's units."
         ),
+        click.option(
+            "--prior", type=click.Choice(PRIORS), help="What the image is like; the best for the task by default."
+        ),
+        *[click.option("--limits", callback=_parse_limits, metavar="LOW:HIGH", help="The result's range.")] * limits,
         click.option("--backend", type=click.Choice(NAMES), help="Where to compute; numpy by default."),
         click.option("--plot", metavar="FILE", help="Also draw before, after and convergence."),
         click.option("--checkpoint", metavar="PATH", help="Save progress there, and go on from what is there."),

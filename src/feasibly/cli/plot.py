@@ -1,4 +1,6 @@
-"""The picture of a run: before, after and convergence."""
+"""The picture of a run: before, after, and convergence or their difference."""
+
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,17 @@ def _plane(image: np.ndarray, colour: bool) -> np.ndarray:
     return np.abs(image) if np.iscomplexobj(image) else image
 
 
+def _convergence(axes: Any, result: Recovery) -> None:
+    passes, misfit, variation = result.stages.T
+    axes.set(xlabel="passes", title="convergence")
+    axes.plot(passes, misfit / (result.noise or 1), ".-", label="misfit / noise level")
+    axes.plot(passes, variation / (result.bound or 1), ".-", label="total variation / final bound")
+    axes.axhline(1, color="grey", linewidth=0.5)
+    if misfit.max() > 5 * misfit.min() > 0:
+        axes.set_yscale("log")
+    axes.legend()
+
+
 def draw(path: str, title: str, before: np.ndarray, after: np.ndarray, result: Recovery, colour: bool = False) -> None:
     from matplotlib.figure import Figure
 
@@ -22,17 +35,11 @@ def draw(path: str, title: str, before: np.ndarray, after: np.ndarray, result: R
     for axes, image, label in ((left, before, title), (middle, after, "recovered")):
         axes.imshow(np.clip((image - low) / ((high - low) or 1), 0, 1), cmap="gray", vmin=0, vmax=1)
         axes.set(title=label, xticks=[], yticks=[])
-    passes, misfit, variation = result.stages.T
-    right.set(xlabel="passes", title="convergence")
-    if np.all(misfit > 0) and result.noise > 0:
-        right.plot(passes, misfit / result.noise, ".-", label="misfit / noise level")
-        right.plot(passes, variation / (result.bound or 1), ".-", label="total variation / final bound")
-        right.axhline(1, color="grey", linewidth=0.5)
-    else:
-        right.plot(result.history.passes, result.history.proximity, label="mean squared distance, level by level")
-    curve = right.lines[0].get_ydata()
-    if curve.max() > 5 * curve.min() and curve.max() > 0:
-        right.set_yscale("log")
-    right.legend()
+    if len(result.stages) > 1:
+        _convergence(right, result)
+    else:  # nothing was iterated toward the data, so what there is to judge is the change
+        change = np.nan_to_num(before - after)
+        right.imshow(np.clip(0.5 + change / (6 * change.std() or 1), 0, 1), cmap="gray", vmin=0, vmax=1)
+        right.set(title="the difference", xticks=[], yticks=[])
     with atomic(path) as temporary:
         figure.savefig(temporary, dpi=90)

@@ -1,6 +1,7 @@
 """The summary of a run, and its exit code."""
 
 import json
+import re
 import textwrap
 import time
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ def image_of(result: Recovery) -> np.ndarray:
 
 
 def figures_of(result: Recovery) -> dict[str, Any]:
-    names = ("status", "iterations", "passes", "distance", "noise", "bound", "ignored")
+    names = ("status", "iterations", "passes", "distance", "noise", "bound", "ignored", "warnings")
     return {name: getattr(result, name) for name in names} | {"misfit": float(result.stages[-1, 1])}
 
 
@@ -34,6 +35,7 @@ def report(
     """Print the summary of an image, or of the slices of a volume, and return the exit code."""
     missed = [part["status"] for part in parts if part["status"] != "feasible"]
     each = {name: [part[name] for part in parts] for name in parts[0]}
+    doubts = _doubts(each["warnings"])
     summary = {
         "status": missed[0] if missed else "feasible",
         "output": options.output,
@@ -41,6 +43,7 @@ def report(
         **{name: each[name] if len(parts) > 1 else each[name][0] for name in ("noise", "misfit", "bound")},
         **{name: sum(each[name]) for name in ("iterations", "passes", "ignored")},
         "distance": max(each["distance"]),
+        "warnings": doubts,
         "seconds": round(time.perf_counter() - options.began, 3),
         **more,
     }
@@ -51,8 +54,8 @@ def report(
         remark,
         f"The noise level was {'given' if options.noise else 'taken'} as {noise}." if max(each["noise"]) else "",
         f"The image has a misfit of {misfit} and a total variation of {bound}.",
-        f"{summary['ignored']} dead or saturated samples were left out." if summary["ignored"] else "",
-        "" if missed else "It meets every constraint.",
+        f"{summary['ignored']} missing, saturated or outlying samples were left out." if summary["ignored"] else "",
+        "" if missed or doubts else "It meets every constraint.",
     ]
     if options.json:
         click.echo(json.dumps(summary))
@@ -60,13 +63,27 @@ def report(
         click.echo(
             textwrap.fill(" ".join(filter(None, sentences)), 100, break_long_words=False, break_on_hyphens=False)
         )
+    for doubt in doubts:
+        click.echo(f"feasibly: warning: {doubt}", err=True)
     if missed:
+        advice = "; raise --noise or leave it out" if options.noise else ""
         click.echo(
-            f"feasibly: {options.output} is a compromise: no image was found that fits the data to {noise}; "
-            "raise --noise or leave it out",
+            f"feasibly: {options.output} is a compromise: no image was found that fits the data to {noise}{advice}",
             err=True,
         )
     return NOT_MET if missed else 0
+
+
+def _doubts(each: Sequence[Sequence[str]]) -> list[str]:
+    """The parts' warnings. Of those that differ only in their figures, the first stands for all."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for index, doubts in enumerate(each):
+        for doubt in doubts:
+            kinds.setdefault(re.sub(r"-?\d[\d.e+-]*", "", doubt), []).append((index, doubt))
+    return [
+        doubt + (f" (Image {index} and {len(rest)} more of {len(each)}, counted from 0.)" if len(each) > 1 else "")
+        for (index, doubt), *rest in kinds.values()
+    ]
 
 
 def _span(values: Sequence[float]) -> str:

@@ -7,15 +7,25 @@ from typing import Any
 import numpy as np
 
 from feasibly.engine.driver import Callback
-from feasibly.files.psf import named_psf
-from feasibly.imaging.job import Job, measurements, neutral
-from feasibly.imaging.noise import image_noise
+from feasibly.imaging.job import Job
+from feasibly.imaging.model import Tuning
 from feasibly.imaging.pictures import Layout
+from feasibly.imaging.psf import as_psf, margins_of, mended
+from feasibly.imaging.recover import Plan, PriorName, recover
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tighten import ForwardModel, tighten
-from feasibly.imaging.window import Window
+from feasibly.imaging.shrinking import Denoiser
+from feasibly.imaging.window import Window, neutral
 from feasibly.operators import Convolution, Multiply
 from feasibly.sets.base import Family
+
+_DEBLURRING = Tuning(
+    strength=1.7,
+    knee=0.7,
+    settled=1.1e-3,
+    slack=0.01,
+    advice="check the PSF's size and direction, and that the planes of a stack are not channels or times",
+)
+_DENOISING = Tuning(strength=1.9, knee=0.45, settled=2e-3, slack=0.01, advice="check the limits and any further sets")
 
 
 def deblur(
@@ -23,6 +33,8 @@ def deblur(
     psf: Any,
     *,
     noise: float | None = None,
+    prior: PriorName | None = None,
+    pilot: Denoiser | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
     sets: Family | Iterable[Family] = (),
@@ -36,14 +48,22 @@ def deblur(
     Parameters
     ----------
     image : array
-        (rows, columns) or (planes, rows, columns), with or without a last axis of colour.
+        (rows, columns) or (planes, rows, columns), with or without a last axis of colour. NaN, masked, hot, dead and
+        saturated pixels are left out.
     psf : array or str
-        Centred at ``shape // 2``, and scaled here to sum 1; or "gaussian:SIGMA", "disk:RADIUS" or
-        "motion:LENGTH,DEGREES". A 2-D one blurs each plane of a stack.
+        Centred at ``shape // 2``, and scaled here to sum 1; or "gaussian:SIGMA", "gaussian:Y,X",
+        "gaussian:Z,Y,X", "disk:RADIUS" or "motion:LENGTH,DEGREES". A 2-D one blurs each plane of a stack.
     noise : float, optional
-        The noise's standard deviation, in the image's units. Estimated by default.
+        The standard deviation of white noise, in the image's units. By default the noise is modelled from the data.
+    prior : {"patches", "variation"}, optional
+        What the image is taken to be like: sparse in its patches' cosines, or of small total variation. By default
+        the first, mixed with the second if the image turns out to be solid shapes with sharp outlines.
+    pilot : callable, optional
+        A denoiser of your own, such as a trained network, to guide the patches. It is called with an image on the
+        backend and its noise level, and returns an image of that shape. Under a blur the image has margins.
     limits : (float, float), optional
-        The range of the result. By default that of uint8 or uint16, or from 0 up if the data allows it.
+        The range of the result. By default it begins at the sky's level, or at 0 if the data allows it, and ends at
+        the top of uint8 or uint16 unless the data needs more.
     colour : bool, optional
         Whether the last axis is colour. By default it is if it has 1, 3 or 4 entries.
     sets : list of sets, optional
@@ -60,29 +80,24 @@ def deblur(
     True
     """
     job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
-    y = layout.planes
-    kernel = (
-        named_psf(psf, len(layout.axes) if psf.startswith("gauss") else 2)
-        if isinstance(psf, str)
-        else measurements("psf", psf)
+    plan, given = Plan(noise, prior, pilot, "patches"), as_psf(psf, len(layout.axes))
+    kernel, job.warnings = mended(given)
+    padding = margins_of(kernel, layout.planes.ndim)
+    shape = tuple(size + sum(margin) for size, margin in zip(layout.planes.shape, padding, strict=True))
+    blur, blur_given = (Convolution(neutral(weights), shape, boundary="valid") for weights in (kernel, given))
+    job.look_through(Window(margins_of(kernel, kernel.ndim), layout.colour))
+    model = layout.model(blur, kernel, _DEBLURRING, plan.noise, limits)
+    return recover(
+        job, model, np.pad(model.samples.values, padding, "edge"), plan, layout.identities(blur_given, limits)
     )
-    if not 1 <= kernel.ndim <= len(layout.axes):
-        raise ValueError(f"psf has shape {kernel.shape}, but the image has {len(layout.axes)} axes besides colour")
-    if not kernel.sum() > 1e-6 * np.abs(kernel).sum():
-        raise ValueError(f"psf must have a positive sum, not {kernel.sum():g}")
-    margins = tuple((width - 1 - width // 2, width // 2) for width in kernel.shape)
-    start = np.pad(y, ((0, 0),) * (y.ndim - kernel.ndim) + margins, mode="edge")
-    blur = Convolution(neutral(kernel / kernel.sum()), start.shape, boundary="valid")
-    job.look_through(Window(margins, layout.colour))
-    estimate = image_noise(y)
-    model = ForwardModel(blur, y, y.size, estimate, layout.axes, layout.box(limits, estimate), strength=1.6, knee=0.7)
-    return tighten(job, model, start, noise)
 
 
 def denoise(
     image: Any,
     *,
     noise: float | None = None,
+    prior: PriorName | None = None,
+    pilot: Denoiser | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
     sets: Family | Iterable[Family] = (),
@@ -91,7 +106,7 @@ def denoise(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Recovery:
-    """Remove white noise. The arguments are those of `deblur`.
+    """Remove white noise, that of photons, or that of a camera's JPEG. The arguments are those of `deblur`.
 
     Examples
     --------
@@ -101,9 +116,11 @@ def denoise(
     (0.1, True)
     """
     job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
-    y, estimate = layout.planes, image_noise(layout.planes, sharp=True)
     job.look_through(Window(colour=layout.colour))
-    model = ForwardModel(
-        Multiply(1, y.shape), y, y.size, estimate, layout.axes, layout.box(limits, estimate), strength=2.3, knee=0.45
-    )
-    return tighten(job, model, y, noise)
+    return denoise_layout(job, layout, Plan(noise, prior, pilot, "patches"), limits)
+
+
+def denoise_layout(job: Job, layout: Layout, plan: Plan, limits: tuple[float, float] | None) -> Recovery:
+    same = Multiply(1, layout.planes.shape)
+    model = layout.model(same, np.ones((1, 1)), _DENOISING, plan.noise, limits)
+    return recover(job, model, model.samples.values, plan, layout.identities(same, limits))

@@ -1,19 +1,17 @@
-"""One run of a recipe: a chain of solves that shares a backend, a progress bar, a history and a checkpoint."""
+"""One run of a recipe: steps and solves that share a backend, a progress bar, a history, warnings and a checkpoint."""
 
-import math
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, is_array
-from feasibly.backends.selector import Neutral, move, select_backend, to_host
-from feasibly.core.checks import as_floats, require
+from feasibly.backends.arrays import Array, is_array, map_arrays
+from feasibly.backends.selector import move, select_backend, to_host
 from feasibly.core.meter import Meter
-from feasibly.core.nodes import arrays_in
-from feasibly.engine.archive import Archive, fingerprint
-from feasibly.engine.driver import Callback
-from feasibly.files.limits import MAX_SAMPLES
+from feasibly.core.nodes import arrays_in, walk
+from feasibly.engine.archive import Archive, fingerprint, in_place_of
+from feasibly.engine.driver import Callback, asks_to_stop
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.window import Window, Windowed
 from feasibly.result import STALLED, STOPPED, History, Progress, Result
@@ -21,25 +19,14 @@ from feasibly.sets.base import Family
 from feasibly.solve import as_families, solve, warn_of_lost_precision
 
 
-def measurements(name: str, value: Any, *, real: bool = True, gaps: bool = False) -> np.ndarray:
-    """Data on the host, as floats. Integers of up to 16 bits become float32, which holds them exactly."""
-    if is_array(value) and math.prod(value.shape) > MAX_SAMPLES:
-        raise ValueError(f"{name} has {math.prod(value.shape)} samples, above the limit of {MAX_SAMPLES}")
-    host = to_host(value) if is_array(value) else value
-    small = is_array(host) and host.dtype.kind in "biu" and host.dtype.itemsize <= 2
-    array = np.asarray(as_floats(name, host.astype(np.float32) if small else host))
-    if real and array.dtype.kind == "c":
-        raise ValueError(f"{name} must be real, not complex")
-    if not array.size:
-        raise ValueError(f"{name} is empty: it has shape {array.shape}")
-    if not gaps:
-        require(np.isfinite(array), f"{name} is NaN or infinite")
-    return array
-
-
-def neutral(array: np.ndarray) -> np.ndarray:
-    """A host array that a solve may move to any backend."""
-    return array.view(Neutral)
+def slice_checkpoint(folder: Any, index: int) -> Path | None:
+    """The checkpoint of one of several images."""
+    if folder is None:
+        return None
+    if Path(folder).is_file() or not Path(folder).parent.is_dir():
+        raise ValueError(f"checkpoint {folder} must be a folder, in one that exists, for a stack of slices")
+    Path(folder).mkdir(exist_ok=True)
+    return Path(folder) / f"slice-{index:05}.npz"
 
 
 class Job:
@@ -55,16 +42,21 @@ class Job:
         checkpoint: Any,
     ) -> None:
         self.sets = as_families(sets, may_be_empty=True)
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         own = [("the data", data)] if is_array(data) else []
         self.backend = select_backend(backend, [*own, *arrays_in(self.sets, "sets")])
         if self.backend.is_tracing():
             raise ValueError("a recipe decides on the host between solves, so it cannot run inside jax.jit")
         warn_of_lost_precision(self.backend, [array for _, array in own])
-        self.name, self.callback, self.checkpoint = backend, callback, checkpoint
-        self.stopped, self.window = False, Window()
-        self.history = np.zeros((0, 4))
-        self.stages = np.zeros((0, 3))
+        self.callback, self.checkpoint = callback, checkpoint
+        self.name, self.stopped, self.window = backend, False, Window()
+        self.warnings: list[str] = []
+        self._history: list[Sequence[float]] = []
+        self._stages: list[Sequence[float]] = []
+        self._iterations, self._passes = 0, 0.0
         self._archive: Archive | None = None
+        self._prior = ""
         self._meter, self._remark = Meter("recovering", "iterations") if progress else None, ""
 
     def look_through(self, window: Window) -> None:
@@ -82,66 +74,93 @@ class Job:
         if self._meter is not None:
             self._meter.close()
 
-    @property
-    def _work(self) -> np.ndarray:
-        """Iterations and passes so far."""
-        return self.history[-1, :2] if len(self.history) else np.zeros(2)
+    def _show(self, at: Progress, hidden: bool) -> bool:
+        """Returns whether the user wants to stop."""
+        if self._meter is not None:
+            self._meter.show(at.iteration, self._remark)
+        if hidden or self.callback is None:
+            return False
+        return asks_to_stop(self.callback, at._replace(x=self.window.show(self.backend, at.x)))
+
+    def count_passes(self, passes: float) -> None:
+        self._passes += passes
+
+    def step(self, x: Array, passes: float, distance: Any, proximity: Any, *, hidden: bool = False) -> bool:
+        """Record an iteration that ended at x, and return whether to go on. A hidden one is kept from the callback."""
+        self._iterations, self._passes = self._iterations + 1, self._passes + passes
+        self._history.append((self._iterations, self._passes, float(distance), float(proximity)))
+        self.stopped |= self._show(Progress(x, self._iterations, self._passes, float(distance)), hidden)
+        return not self.stopped
 
     def solve(self, sets: Sequence[Family], x: Array, *, hidden: bool = False, **options: Any) -> Result:
-        """One solve of the chain. A hidden one, such as that of a coarse image, is not shown to the callback."""
-        iterations, passes = self._work
+        """A whole solve as part of the run."""
+        iterations, passes = self._iterations, self._passes
 
-        def observe(at: Progress) -> Any:
-            at = at._replace(iteration=at.iteration + int(iterations), passes=at.passes + float(passes))
-            if self._meter is not None:
-                self._meter.show(at.iteration, self._remark)
-            return (
-                None
-                if hidden or self.callback is None
-                else self.callback(at._replace(x=self.window.show(self.backend, at.x)))
-            )
+        def observe(at: Progress) -> bool:
+            return self._show(at._replace(iteration=at.iteration + iterations, passes=at.passes + passes), hidden)
 
         watched = self._meter is not None or self.callback is not None
         result = solve(sets, x, backend=self.name, callback=observe if watched else None, **options)
-        rows = np.column_stack(result.history) + np.array([iterations, passes, 0, 0])
-        self.history = np.concatenate([self.history, rows])
+        self._extend(np.column_stack(result.history) + np.array([iterations, passes, 0, 0]))
         self.stopped |= result.status == "stopped"
         return result
 
+    def _extend(self, history: np.ndarray) -> None:
+        self._history += history.tolist()
+        if self._history:
+            self._iterations, self._passes = int(self._history[-1][0]), self._history[-1][1]
+
     def log_stage(self, misfit: float, variation: float) -> None:
-        self.stages = np.concatenate([self.stages, [[self._work[1], misfit, variation]]])
+        self._stages.append((self._passes, misfit, variation))
         self._remark = f"misfit {misfit:.3g}, variation {variation:.4g}"
 
-    def resume(self, *identity: Any) -> dict[str, np.ndarray] | None:
-        """Open the checkpoint of the job that `identity` describes, and return what it holds."""
+    def resume(self, identities: Sequence[tuple[Any, ...]], prior: str) -> dict[str, np.ndarray] | None:
+        """Open the checkpoint of the job that any of the identities describes, and return what it holds."""
         if self.checkpoint is None:
             return None
-        self._archive = Archive(self.checkpoint, "recipe", fingerprint(identity, self.sets))
+        digests = (fingerprint(identity, self.sets) for identity in identities)
+        self._archive, self._prior = Archive(self.checkpoint, "recipe", next(digests), digests), prior
         saved = self._archive.load()
         if saved is not None:
             if not {"history", "stages", "x", "numbers"} <= saved.keys():
                 raise self._archive.refuse("is damaged, or is not a checkpoint")
-            self.history, self.stages = saved["history"], saved["stages"]
+            if saved.get("prior", prior) != prior:
+                raise self._archive.refuse("belongs to another problem, start or method")
+            self._extend(saved["history"])
+            self._stages = saved["stages"].tolist()
         return saved
 
-    def save(self, x: Array, numbers: Sequence[float], *, last: bool) -> None:
-        """Record the state after a whole stage."""
+    def save(self, x: Array, numbers: Sequence[float], state: Any = (), *, last: bool, **more: Any) -> None:
+        """Record the run after a whole stage. The state is a tree of arrays that `restored` gives back."""
         if self._archive is not None and not self.stopped and (last or self._archive.is_due()):
-            state = {"x": to_host(x), "numbers": np.array(numbers, float)}
-            self._archive.save({**state, "history": self.history, "stages": self.stages})
+            arrays: dict[str, Any] = {path: to_host(value) for path, value in walk(state, "state")}
+            arrays |= {"x": to_host(x), "numbers": np.array(numbers, float), "prior": self._prior, **more}
+            self._archive.save({**arrays, **self._tables()})
+
+    @staticmethod
+    def restored(like: Any, saved: dict[str, np.ndarray]) -> Any:
+        """The saved state, or None unless it has the form of this one. The run then goes on from the image alone."""
+        entries = list(walk(like, "state"))
+        if any(path not in saved or saved[path].shape != tuple(value.shape) for path, value in entries):
+            return None
+        loaded = (in_place_of(value, saved[path]) for path, value in entries)
+        return map_arrays(lambda _: next(loaded), like)
+
+    def _tables(self) -> dict[str, np.ndarray]:
+        return {"history": np.reshape(self._history, (-1, 4)), "stages": np.reshape(self._stages, (-1, 3))}
 
     def finish(self, sets: Sequence[Family], x: Array, **details: Any) -> Recovery:
         """The result for x, with the verdict of a last pass over the sets that it claims to meet."""
-        check = self.solve(sets, x, max_iter=0)
+        check, tables = self.solve(sets, x, max_iter=0), self._tables()
         code = STOPPED if self.stopped else STALLED if check.status == "max_iter" else check._code
-        work = np.asarray(int(self._work[0])), np.asarray(self._work[1])
         image = self.window.show(self.backend, check.x)
         return Recovery._of(
             check,
             x=self.backend.xp.reshape(self.backend.flat(image) * 1, image.shape),
             _code=np.asarray(code),
-            _numbers=(*work, *check._numbers[2:]),
-            history=History(*self.history.T),
-            stages=self.stages,
+            _numbers=(np.asarray(self._iterations), np.asarray(self._passes), *check._numbers[2:]),
+            history=History(*tables["history"].T),
+            stages=tables["stages"],
+            warnings=tuple(self.warnings),
             **details,
         )

@@ -17,26 +17,38 @@ class Recovery(Result):
 
     Attributes
     ----------
+    warnings : tuple of str
+        Each is a doubt about the input or the image, and what to do about it. A clean input has none.
     noise : float
-        The noise level used: the root mean square of `x`'s misfit is at most this.
+        The noise level, as a root mean square. If the result is feasible, that of `x`'s misfit is at most this.
     bound : float
-        The bound on total variation that was reached.
+        The total variation of the image that was reached.
     ignored : int
-        Samples that were left out because they are NaN.
+        Samples that were left out: NaN, masked, saturated or outliers.
     center : float or None
         For `ct`, the bin of the rotation axis.
     sensitivities : array or None
         For `mri`, the coil maps, as (coils, rows, columns) on the host.
     stages : array
-        A row for each stage: the passes so far, the misfit's root mean square and the total variation.
+        A row for each stage: the passes so far, the misfit's root mean square and the total variation. A round of
+        the patch prior gives the misfit before its step toward the data. The last row is the result's.
     """
 
+    warnings: tuple[str, ...] = ()
     noise: Any
     bound: Any
     ignored: int
     center: float | None
     sensitivities: np.ndarray | None
     stages: np.ndarray
+
+    @property
+    def message(self) -> str:
+        """The verdict in a sentence, and any warnings."""
+        if self.status != "stalled":
+            return " ".join([super().message, *self.warnings])
+        missed = f"Stalled: no image was found that fits the data to {np.max(self.noise):.3g} and meets every set."
+        return " ".join([missed, *self.warnings])
 
     @classmethod
     def _of(cls, result: Result, **details: Any) -> "Recovery":
@@ -53,6 +65,7 @@ class Recovery(Result):
             x=backend_of(worst.x).xp.stack([part.x for part in slices]),
             noise=np.array([part.noise for part in slices]),
             bound=np.array([part.bound for part in slices]),
+            warnings=tuple(dict.fromkeys(doubt for part in slices for doubt in part.warnings)),
             ignored=sum(part.ignored for part in slices),
             _numbers=(*work, *worst._numbers[2:]),
         )

@@ -2,13 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
+from feasibly.backends.selector import Neutral
 from feasibly.core.nodes import attach
 from feasibly.sets.abilities import steadied
 from feasibly.sets.base import Family
 from feasibly.sets.cuts import Cut, cut_of
 from feasibly.sets.share import Share
+
+
+def neutral(array: np.ndarray) -> np.ndarray:
+    """A host array that a solve may move to any backend."""
+    return array.view(Neutral)
 
 
 class Window(NamedTuple):

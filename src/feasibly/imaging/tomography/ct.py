@@ -4,23 +4,33 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from feasibly.core.checks import as_between, as_count
 from feasibly.engine.driver import Callback
-from feasibly.imaging.job import Job, measurements, neutral
-from feasibly.imaging.noise import row_noise
+from feasibly.imaging.job import Job, slice_checkpoint
+from feasibly.imaging.limits import as_limits
+from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.noise.rows import row_noise
+from feasibly.imaging.recover import Plan, PriorName, coarse_image, recover
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tighten import ForwardModel, coarse_image, tighten
+from feasibly.imaging.samples import Samples, measurements
+from feasibly.imaging.shrinking import Denoiser
 from feasibly.imaging.tomography.axis import fill_gaps, find_axis, is_truncated
-from feasibly.imaging.window import Window
+from feasibly.imaging.window import Window, neutral
 from feasibly.operators import Mask, XRay
 from feasibly.operators.base import Operator
 from feasibly.sets import Box
 from feasibly.sets.base import Family
+
+_TUNING = Tuning(
+    strength=2.7, knee=0.75, settled=2.7e-3, slack=0.05, advice="check the axis, the angles and the views for faults"
+)
+# Where a wedge of views is missing, the image goes on improving by small steps for a long time.
+_WEDGE, _WEDGE_TUNING = np.radians(35), _TUNING._replace(settled=1.1e-3)
 
 
 def ct(
@@ -29,6 +39,8 @@ def ct(
     *,
     center: float | None = None,
     noise: float | None = None,
+    prior: PriorName | None = None,
+    pilot: Denoiser | None = None,
     size: int | None = None,
     fan: tuple[float, float] | None = None,
     limits: tuple[float, float] = (0, math.inf),
@@ -46,13 +58,16 @@ def ct(
     Parameters
     ----------
     sinogram : array
-        Line integrals, as (views, bins) or (views, slices, bins). NaN and infinite samples are left out.
+        Line integrals, as (views, bins) or (views, slices, bins). NaN, infinite and masked samples are left out,
+        and so are lone outliers.
     angles : array
         In radians.
     center : float, optional
         The axis's bin, counted from 0. By default it is found from the data.
     noise : float, optional
         The standard deviation of a line integral's error. Estimated by default.
+    prior, pilot
+        As for `deblur`. The default is "variation".
     size : int, optional
         The image's side; the number of bins by default.
     fan : (float, float), optional
@@ -73,9 +88,8 @@ def ct(
     data, turns = measurements("sinogram", sinogram, gaps=True), measurements("angles", angles)
     if data.ndim not in (2, 3):
         raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {data.shape}")
-    data = np.where(np.isfinite(data), data, np.nan)
-    if np.isnan(data).all():
-        raise ValueError("sinogram has no usable sample: all are NaN or infinite")
+    plan = Plan(noise, prior, pilot, "variation")
+    as_limits(limits)
     stack = data.reshape(len(data), -1, data.shape[-1])
     center = survey(lambda row: stack[:, row], range(stack.shape[1]), turns, center, fan=fan is not None)
     side = data.shape[-1] if size is None else as_count("size", size)
@@ -84,9 +98,9 @@ def ct(
         margin = _margin(fill_gaps(y), side, center, fan)
         job.look_through(Window(((margin, margin),) * 2 if margin else ()))
         whole = _Slice(y, turns, side + 2 * margin, center, fan, limits)
-        model = whole.model()
+        model = whole.model(plan.noise)
         start = functools.partial(whole.coarse_start, job) if whole.can_halve() else whole.blank()
-        return tighten(job, model, start, noise)._replace(center=center, ignored=int(np.isnan(y).sum()))
+        return recover(job, model, start, plan, [whole.identity(model)])._replace(center=center)
 
     if fan is not None:
         fan = as_between("fan[0]", fan[0], 0, math.inf), as_between("fan[1]", fan[1], fan[0] * (1 - 1e-9), math.inf)
@@ -108,13 +122,17 @@ class _Slice(NamedTuple):
     fan: tuple[float, float] | None
     limits: tuple[float, float]
 
-    def model(self) -> ForwardModel:
-        measured = ~np.isnan(self.y)
-        A: Operator = scanner(self.side, self.angles, self.y.shape[1], self.center, self.fan)
-        if not measured.all():
-            A = Mask(neutral(measured)) @ A
-        samples, box = max(1, int(measured.sum())), Box(*self.limits)
-        return ForwardModel(A, np.nan_to_num(self.y), samples, row_noise(self.y), (0, 1), box, strength=2.5, knee=1.0)
+    def model(self, noise: float | None = None) -> ForwardModel:
+        A, level = scanner(self.side, self.angles, self.y.shape[1], self.center, self.fan), noise or row_noise(self.y)
+        samples = Samples(np.nan_to_num(self.y)).without(np.isnan(self.y))
+        directions = np.sort(self.angles % np.pi)
+        tuning = _WEDGE_TUNING if np.diff(directions, append=directions[0] + np.pi).max() > _WEDGE else _TUNING
+        return ForwardModel(A, samples, Noise(level, level), (0, 1), as_limits(self.limits), tuning, noise is not None)
+
+    def identity(self, model: ForwardModel) -> tuple[np.ndarray, Operator, Box]:
+        """What a checkpoint knows the problem by."""
+        y, missing, _ = model.samples
+        return y, model.A if missing is None else Mask(neutral(~missing)) @ model.A, Box(*self.limits)
 
     def blank(self) -> np.ndarray:
         return np.zeros((self.side, self.side), self.y.dtype)
@@ -129,16 +147,8 @@ class _Slice(NamedTuple):
         limits = 2 * self.limits[0], 2 * self.limits[1]
         half = _Slice(pairs, self.angles, self.side // 2, (self.center - 0.5) / 2, fan, limits)
         deeper = half.can_halve()
-        image = (
-            coarse_image(
-                job,
-                half.model(),
-                half.coarse_start(job) if deeper else half.blank(),
-                2 if deeper else 5,
-                warmed_up=deeper,
-            )
-            / 2
-        )
+        start = half.coarse_start(job) if deeper else half.blank()
+        image = coarse_image(job, half.model(), start, 2 if deeper else 7, warmed_up=deeper) / 2
         places = np.clip((np.arange(self.side) - (self.side - 1) / 2) / 2 + (half.side - 1) / 2, 0, half.side - 1)
         left = np.minimum(places.astype(int), half.side - 2)
         past = (places - left).astype(image.dtype)
@@ -151,15 +161,6 @@ def scanner(side: int, angles: np.ndarray, bins: int, center: float, fan: tuple[
     spacing = 1.0 if fan is None else fan[1] / fan[0]
     in_pixels = None if fan is None else (fan[0] * spacing, fan[1] * spacing)
     return XRay((side, side), angles, bins=bins, center=center, spacing=spacing, fan=in_pixels)
-
-
-def slice_checkpoint(folder: Any, row: int) -> Path | None:
-    if folder is None:
-        return None
-    if Path(folder).is_file() or not Path(folder).parent.is_dir():
-        raise ValueError(f"checkpoint {folder} must be a folder, in one that exists, for a stack of slices")
-    Path(folder).mkdir(exist_ok=True)
-    return Path(folder) / f"slice-{row:05}.npz"
 
 
 def survey(

@@ -1,0 +1,54 @@
+"""A model on a backend: what every prior asks of the data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.arrays import Array
+from feasibly.imaging.job import Job
+from feasibly.imaging.misfit import Misfit
+from feasibly.imaging.model import ForwardModel
+from feasibly.sets.base import Family
+from feasibly.sets.variation import slope_lengths
+
+
+class Fitting:
+    """The model changes in one way as the work goes on: samples are found to be outliers."""
+
+    def __init__(self, job: Job, model: ForwardModel, dtype: Any) -> None:
+        self.job, self.backend, self.model, self.dtype = job, job.backend, model, dtype
+        self.contrast, self.outliers = model.samples.contrast(), np.zeros(0, np.int64)
+        self.leave_out(self.outliers)
+
+    def leave_out(self, indices: np.ndarray) -> None:
+        """Drop the samples with these flat indices."""
+        samples = self.model.samples
+        if len(indices):
+            self.outliers, mask = np.union1d(self.outliers, indices), np.zeros(samples.values.shape, bool)
+            mask.flat[indices] = True
+            self.model = self.model._replace(samples=samples.without(mask))
+        self.fit, self.count = Misfit(self.backend, self.model, self.dtype), self.model.samples.trusted()
+
+    def least_noise(self, x: Array) -> float:
+        """The noise that matters, which is never below rounding unless the user says so."""
+        if self.model.given:
+            return self.model.noise.level
+        rounding = 8 * self.backend.eps(x.dtype) * float(np.abs(self.model.samples.values).max())
+        return max(self.model.noise.effective, rounding)
+
+    def known(self, *, hidden: bool = False) -> list[Family]:
+        """The sets that are not to be compromised on."""
+        box = self.model.limits.box()
+        return [*([] if box is None else [box]), *([] if hidden else self.job.sets)]
+
+    def within_limits(self, x: Array) -> Array:
+        box = self.model.limits.box()
+        return x if box is None else box._bind(self.backend, tuple(x.shape), x.dtype)._nearest(x)
+
+    def variation(self, x: Array) -> float:
+        return float(self.backend.xp.sum(slope_lengths(self.backend, x, self.model.axes), dtype=self.backend.wide))
+
+    def root_mean(self, squares: Array) -> float:
+        """From a sum over the samples."""
+        return math.sqrt(max(float(self.backend.read(squares)), 0.0) / max(self.count, 1))

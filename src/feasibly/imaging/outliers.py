@@ -1,0 +1,57 @@
+"""Leaving out the samples that a fit misses by far."""
+
+import math
+
+import numpy as np
+
+from feasibly.backends.arrays import Array
+from feasibly.backends.selector import to_host
+from feasibly.imaging.faults import confirmed
+from feasibly.imaging.fitting import Fitting
+from feasibly.imaging.least_squares import DataStep
+
+_MOST = 0.02  # of all samples: more misses than that are the model's fault
+# A star that the prior has flattened is met by a bold step toward the data. A fault keeps this share of its miss.
+_BOLD, _KEPT = 1e-3, 0.2
+
+
+def _misses(work: Fitting, x: Array) -> np.ndarray:
+    """The residual's sizes where the noise has its mean variance, and 0 for what is left out already."""
+    xp, fit, model = work.backend.xp, work.fit, work.model
+    misses = xp.abs(fit.residual(x))
+    if model.noise.photon:  # a few photons more are not as rare as a normal distribution would make them
+        misses = xp.maximum(misses - 4 * model.noise.photon, 0.0)
+    misses = to_host(misses if fit.weights is None else misses * xp.sqrt(fit.weights))
+    return misses if model.samples.saturated is None else np.where(model.samples.saturated, 0, misses)
+
+
+def _is_worst(squares: np.ndarray) -> np.ndarray:
+    """A fit that is bent toward a fault misses its neighbours too, by less."""
+    return squares[:, 2, 2] > np.nanmax(squares, axis=(1, 2)) / 2
+
+
+def _stands_out(squares: np.ndarray) -> np.ndarray:
+    return _is_worst(squares) & (squares[:, 2, 2] > 6 * np.nanmedian(squares, axis=(1, 2)))
+
+
+def drop_outliers(work: Fitting, x: Array) -> bool:
+    """Leave out what x misses by far more than the noise and than the samples around. Returns whether there was any."""
+    model, sigma = work.model, max(work.model.noise.level, work.least_noise(x))
+    if not sigma:
+        return False
+    misses = _misses(work, x)
+    some = np.sort(misses.ravel()[:: 1 + misses.size // 2**16 * 2])
+    typical = float(np.sqrt(np.mean(some[: math.ceil(len(some) * (1 - _MOST / 2))] ** 2)))
+    suspects = misses > max(6 * sigma, 12 * typical, 10 * model.tuning.slack * work.contrast)
+    if not 0 < np.count_nonzero(suspects) <= _MOST * misses.size:
+        return False
+    if model.psf is None and misses.ndim == 3:  # a spike reaches all coils
+        suspects, misses = suspects.max(axis=0), misses.max(axis=0)
+    found = confirmed(suspects, misses, _is_worst if model.blurs else _stands_out)
+    if model.blurs and found.any():
+        step, passes = DataStep(work, x).toward(x, None, _BOLD, 6)
+        work.job.count_passes(passes)
+        found &= _misses(work, x + step) > _KEPT * misses
+    if found.any():
+        work.leave_out(np.flatnonzero(np.broadcast_to(found, model.samples.values.shape)))
+    return bool(found.any())

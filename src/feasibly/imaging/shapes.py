@@ -1,0 +1,22 @@
+"""Telling solid shapes, whose sharp outlines total variation restores better than patches do."""
+
+import numpy as np
+
+_MOST_PIXELS = 2**18  # that are looked at
+_STEEP = 0.15  # a step, as a share of the image's range
+_IN_OUTLINES = 0.65  # of the total variation, at least, lies in steep steps; a photo has 0.6 at most
+_INSIDE = 0.7  # of the bright pixels, and of the dark, have their own kind to the right and below
+#: Of the result. Either prior alone can be several dB behind the other, and a mixture is near the better one.
+VARIATIONS_SHARE = 0.6
+
+
+def has_solid_shapes(image: np.ndarray) -> bool:
+    if min(image.shape[-2:]) < 8:
+        return False
+    rows = np.arange(0, image.shape[-2] - 1, 1 + image.size // _MOST_PIXELS)
+    own, right, below = image[..., rows, :-1], image[..., rows, 1:], image[..., rows + 1, :-1]
+    steps, (low, high) = np.hypot(right - own, below - own), np.quantile(own, [0.002, 0.998])
+    if not (high > low and steps[steps > _STEEP * (high - low)].sum() > _IN_OUTLINES * steps.sum()):
+        return False
+    own, right, below = (part > low + _STEEP * (high - low) for part in (own, right, below))
+    return all(np.mean(((right == own) & (below == own))[kind]) > _INSIDE for kind in (own, ~own))

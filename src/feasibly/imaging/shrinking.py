@@ -1,0 +1,153 @@
+"""Denoising by shrinking patches. Images are (channels, planes, rows, columns) on a backend."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.base import Backend
+from feasibly.backends.selector import move
+from feasibly.core.checks import as_floats, require
+from feasibly.imaging.job import Job
+from feasibly.operators.likes import pull_of_likes
+from feasibly.operators.patches import SIDE, Shrinkage, mirrored, mixed, removed_from
+
+_THRESHOLD = 2.8  # standard deviations: a coefficient of that size is kept by half
+_SCALES = 3
+_REACH = 5  # pixels, of the search for likes
+
+
+#: A user's denoiser: from an image and the standard deviation of its noise, an estimate of the same shape.
+Denoiser = Callable[[Array, float], Array]
+
+
+class Likeness(NamedTuple):
+    """How pixels are averaged with their likes after the patches have been shrunk."""
+
+    width: float  # the difference, in standard deviations of the noise, at which a neighbour counts 0.4
+    share: float  # of the way to the average
+    stride: int = 2  # 2 takes only every other neighbour
+
+
+_AFTER_DENOISING = Likeness(0.5, 0.6, stride=1)
+
+
+def _thresholded(backend: Backend, y: Array, floor: Array, bands: np.ndarray, stride: int = 1) -> Array:
+    """Without the coefficients that noise alone might give. Its variance is the floor times the bands."""
+    rule = Shrinkage(steep=True, weighted=True, stride=stride)
+    return y - removed_from(backend, y, y, floor, 1 / (_THRESHOLD**2 * bands), rule)
+
+
+def _guided(backend: Backend, y: Array, pilot: Array, floor: Array, bands: np.ndarray, stride: int = 1) -> Array:
+    """Wiener's filter in each patch, with the pilot's power for the signal's. It is a step toward a `PatchBall`."""
+    return y - removed_from(backend, y, pilot, floor, 1 / bands, Shrinkage(weighted=True, stride=stride))
+
+
+@functools.cache
+def _likes(backend: Backend, stride: int) -> Callable[..., Array]:
+    # Half of what was removed goes back in, and averages out unless it was signal.
+    return backend.jit(lambda y, x, tolerance: pull_of_likes(backend, 0.5 * (x + y), x, tolerance, _REACH, stride))
+
+
+def _among_likes(backend: Backend, y: Array, x: Array, floor: Array, variance: float, rule: Likeness) -> Array:
+    """x, which was made from y, moved toward the mean of nearby pixels that resemble it."""
+    tolerance = (4 * rule.width**2 * variance) * backend.xp.sum(floor, axis=0) * (x.shape[0] / floor.shape[0])
+    return x + rule.share * _likes(backend, rule.stride)(y, x, tolerance)
+
+
+def _halved(backend: Backend, image: Array) -> Array:
+    """The means of squares of four."""
+    for axis in (2, 3):
+        firsts = 2 * backend.arange((image.shape[axis] + 1) // 2)
+        image = 0.5 * (mirrored(backend, image, axis, firsts) + mirrored(backend, image, axis, firsts + 1))
+    return image
+
+
+def _doubled(backend: Backend, image: Array, shape: tuple[int, ...]) -> Array:
+    """The lower half of the frequencies, at twice the size."""
+    for axis in (3, 2):
+        own, index = backend.arange(image.shape[axis]), backend.arange(shape[axis])
+        image = 0.5 * image + 0.25 * (mirrored(backend, image, axis, own - 1) + mirrored(backend, image, axis, own + 1))
+        near, far = (mirrored(backend, image, axis, at) for at in (index // 2, index // 2 - 1 + 2 * (index % 2)))
+        image = 0.75 * near + 0.25 * far
+    return image
+
+
+def _coarser(bands: np.ndarray) -> np.ndarray:
+    """The bands of the halved image: those at half the frequencies, and a quarter as strong."""
+    halves = np.arange(SIDE) / 2
+    between = np.maximum(1 - np.abs(halves[:, None] - np.arange(SIDE)), 0)
+    return np.exp(between @ np.log(bands) @ between.T) / 4
+
+
+def _at_all_scales(backend: Backend, y: Array, floor: Array, bands: np.ndarray, scales: int) -> Array:
+    """A patch cannot tell slow noise from the scene, but a patch of a smaller copy can."""
+    x = _guided(backend, y, _thresholded(backend, y, floor, bands), floor, bands)
+    if scales == 1 or min(y.shape[2:]) < 2 * SIDE:
+        return x
+    coarse = _at_all_scales(backend, _halved(backend, y), _halved(backend, floor), _coarser(bands), scales - 1)
+    return x + _doubled(backend, coarse - _halved(backend, x), tuple(x.shape))
+
+
+class Shrinker:
+    """For images like x, whose noise has a variance in proportion to the `unevenness`."""
+
+    def __init__(
+        self,
+        job: Job,
+        like: Array,
+        axes: Shape,
+        basis: np.ndarray | None,
+        unevenness: Array | None,
+        pilot: Denoiser | None,
+    ) -> None:
+        self.backend, self.colour, self.pilot = job.backend, job.window.colour, pilot
+        self.shape, self.dtype, self.is_complex = tuple(like.shape), like.dtype, job.backend.is_complex(like.dtype)
+        self.space = (1, *(self.shape[axis] for axis in axes))[-3:]
+        self.basis = np.eye(1 + self.is_complex) if basis is None else basis
+        self.floor = job.backend.full((1, 1, 1, 1), 1.0, job.backend.real_dtype(like.dtype))
+        if unevenness is not None:
+            self.floor = mixed(job.backend, self.basis**2, job.backend.xp.reshape(unevenness, (-1, *self.space)))
+
+    def _parted(self, x: Array) -> Array:
+        xp = self.backend.xp
+        x = xp.stack([xp.real(x), xp.imag(x)]) if self.is_complex else x
+        return mixed(self.backend, self.basis, xp.reshape(x, (-1, *self.space)))
+
+    def _joined(self, parts: Array) -> Array:
+        parts = mixed(self.backend, self.basis.T, parts)
+        if self.is_complex:
+            parts = self.backend.cast(parts[0, ...], self.dtype) + 1j * self.backend.cast(parts[1, ...], self.dtype)
+        return self.backend.xp.reshape(parts, self.shape)
+
+    def _piloted(self, y: Array, bands: np.ndarray, stride: int) -> Array:
+        """The user's denoiser sees a copy of the image, with colour where the user has it."""
+        assert self.pilot is not None
+        xp, shown = self.backend.xp, (self.backend.xp.moveaxis(y, 0, -1) if self.colour else y) * 1
+        answer = as_floats("the pilot's result", self.pilot(shown, float(bands.mean()) ** 0.5))
+        if tuple(answer.shape) != tuple(shown.shape):
+            raise ValueError(f"the pilot returned shape {tuple(answer.shape)} for an image of {tuple(shown.shape)}")
+        answer = self.backend.cast(move(self.backend, answer), y.dtype)
+        require(xp.isfinite(answer), "the pilot's result is NaN or infinite")
+        pilot = self._parted(xp.moveaxis(answer, -1, 0) if self.colour else answer)
+        return self._joined(_guided(self.backend, self._parted(y), pilot, self.floor, bands, stride))
+
+    def fully(self, y: Array, bands: np.ndarray) -> Array:
+        """The best estimate, for noise with these variances in each channel's cosines."""
+        bands = np.maximum(bands, 1e-9 * bands.max())
+        if self.pilot is not None:
+            return self._piloted(y, bands, 1)
+        y = self._parted(y)
+        x = _at_all_scales(self.backend, y, self.floor, bands, _SCALES)
+        return self._joined(_among_likes(self.backend, y, x, self.floor, float(bands.mean()), _AFTER_DENOISING))
+
+    def once(self, y: Array, sigma: float, likeness: Likeness, stride: int = 2) -> Array:
+        """A quick estimate for white noise, as one round of many. Patches begin in every `stride`-th row."""
+        bands = np.full((1, SIDE, SIDE), sigma**2)
+        if self.pilot is not None:
+            return self._piloted(y, bands, stride)
+        y = self._parted(y)
+        x = _thresholded(self.backend, y, self.floor, bands, stride)
+        return self._joined(_among_likes(self.backend, y, x, self.floor, sigma**2, likeness))
