@@ -19,6 +19,7 @@ CASES = (
     "tooth",
     "deblur_step",
     "deblur_solve",
+    "denoise",
     "backends",
     "small",
     "polyhedra",
@@ -26,7 +27,19 @@ CASES = (
     "growth",
     "ranks",
 )
-PACKAGES = ("feasibly", "numpy", "scipy", "numba", "jax", "suppy", "pyproximal", "pylops", "astra-toolbox", "mpi4py")
+PACKAGES = (
+    "feasibly",
+    "numpy",
+    "scipy",
+    "numba",
+    "jax",
+    "suppy",
+    "pyproximal",
+    "pylops",
+    "bm3d",
+    "astra-toolbox",
+    "mpi4py",
+)
 THREADS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 

@@ -1,60 +1,124 @@
-"""Image quality against peers tuned on the truth: python -m bench.quality [TASK ...]."""
+"""Image quality against peers tuned on the truth: python -m bench.quality [--seen] [TASK ...]."""
 
 import sys
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 import feasibly as fs
-from bench import scoring
+from bench import instruments, scoring
 from bench.scoring import DATA, degrade, photo, psnr
-from feasibly.files import open_scan
+from feasibly.files import named_psf, open_scan
 
-# The recipes' constants were chosen on crops of the first five and three others.
-PHOTOS = ("camera", "astronaut", "coins", "moon", "chelsea", "rocket", "text", "immunohistochemistry")
-NOISES = (0.002, 0.01, 0.05)
+# The priors' constants were not fitted to the first set. They were to five of the second, which is scikit-image's.
+HELD_OUT = ("aero", "ascent", "grace_hopper", "motorcycle", "retina", "rocket", "text")
+SEEN = ("camera", "astronaut", "coins", "moon", "chelsea", "rocket", "text", "immunohistochemistry")
+PHOTOS = SEEN if "--seen" in sys.argv else HELD_OUT
+IN_COLOUR = [name for name in PHOTOS if photo(name, colour=True).ndim == 3]
 SIDE = 256
 
 
+def heading(*titles: str) -> None:
+    print("| " + " | ".join(titles) + " |\n" + "|---" * len(titles) + "|")
+
+
+def row(label: str, scores: Iterable[Sequence[float]]) -> np.ndarray:
+    """Print the means, and return them."""
+    means = np.mean(list(scores), axis=0)
+    print(f"| {label} | " + " | ".join(f"{score:.2f}" for score in means) + " |", flush=True)
+    return means
+
+
 def deblur() -> None:
-    print("| PSF | Noise | feasibly | Wiener | Richardson-Lucy |\n|---|---|---|---|---|")
-    means = []
-    for psf in ("gaussian:2", "disk:4", "motion:13,20"):
-        for noise in NOISES:
-            cases = [degrade(photo(name, SIDE), psf, noise) for name in PHOTOS]
-            scores = [
-                (
-                    psnr(fs.imaging.deblur(y, k).x, t),
-                    scoring.best_wiener(y, k, t),
-                    scoring.best_richardson_lucy(y, k, t),
-                )
-                for y, k, t in cases
-            ]
-            means.append(np.mean(scores, axis=0))
-            print(f"| `{psf}` | {noise:.1%} | " + " | ".join(f"{score:.2f}" for score in means[-1]) + " |", flush=True)
-    print("| All | | " + " | ".join(f"{score:.2f}" for score in np.mean(means, axis=0)) + " |")
+    def score(y: np.ndarray, psf: np.ndarray, truth: np.ndarray) -> list[float]:
+        ours = (psnr(fs.imaging.deblur(y, psf, prior=prior).x, truth) for prior in (None, "variation"))
+        return [*ours, scoring.best_wiener(y, psf, truth), scoring.best_richardson_lucy(y, psf, truth)]
+
+    heading("PSF", "Noise", "feasibly", "With total variation", "Wiener", "Richardson-Lucy")
+    means = [
+        row(f"`{psf}` | {noise:.1%}", (score(*degrade(photo(name, SIDE), psf, noise)) for name in PHOTOS))
+        for psf in ("gaussian:2", "disk:4", "motion:13,20")
+        for noise in (0.002, 0.01, 0.05)
+    ]
+    row("All |", means)
+
+
+def photons() -> None:
+    psf = named_psf("gaussian:2")
+
+    def score(scene: np.ndarray, peak: float) -> list[float]:
+        y, truth = instruments.count_photons(scene, psf, peak, seed=7)
+        return [psnr(fs.imaging.deblur(y, psf).x, truth), scoring.best_richardson_lucy(y, psf, truth)]
+
+    scenes = {
+        "Photos": [photo(name, SIDE) for name in PHOTOS],
+        "Cells": [instruments.cells(SIDE, seed) for seed in (11, 12, 13)],
+        "Stars, 1 pixel in radius": [instruments.stars(SIDE, seed, width=1) for seed in (11, 12, 13)],
+        "Stars that are points": [instruments.stars(SIDE, seed) for seed in (11, 12, 13)],
+        "The same, on a black sky": [instruments.stars(SIDE, seed, sky=0) for seed in (11, 12, 13)],
+    }
+    heading("Scene", "Peak", "feasibly", "Richardson-Lucy")
+    for label, images in scenes.items():
+        for peak in (10, 100):
+            row(f"{label} | {peak}", (score(image, peak) for image in images))
+
+
+def shake() -> None:
+    def score(seed: int, name: str, photons: float, quality: int) -> list[float]:
+        psf, scene = instruments.shake(21, 20 + seed), photo(name, SIDE, colour=True)
+        y, truth = instruments.shaken_camera(scene, psf, photons, quality)
+        images = [y, *(fs.imaging.deblur(y, psf, noise=sigma).x for sigma in (None, 2, 3, 4.5, 7, 10, 15))]
+        found, ours, *told = (psnr(image / 255, truth / 255) for image in images)
+        return [found, ours, max(told)]
+
+    heading("Photons at white", "JPEG quality", "Input", "feasibly", "With the best `noise=`")
+    for photons, quality in ((300, 95), (3000, 85)):
+        row(f"{photons} | {quality}", (score(*pair, photons, quality) for pair in enumerate(IN_COLOUR)))
 
 
 def denoise() -> None:
-    print("| Noise | feasibly | Chambolle | Worst photo's difference |\n|---|---|---|---|")
-    for noise in (*NOISES, 0.1):
-        cases = [degrade(photo(name, SIDE), None, noise) for name in PHOTOS]
-        ours, theirs = np.transpose(
-            [(psnr(fs.imaging.denoise(y).x, t), scoring.best_chambolle(y, t, noise)) for y, _, t in cases]
-        )
-        print(f"| {noise:.1%} | {ours.mean():.2f} | {theirs.mean():.2f} | {(ours - theirs).min():+.2f} |")
+    import bm3d
+
+    def score(truth: np.ndarray, sigma: float) -> list[float]:
+        y = (truth + sigma * np.random.default_rng(0).normal(size=truth.shape)).astype(np.float32)
+        peer = bm3d.bm3d(y, sigma) if y.ndim == 2 else bm3d.bm3d_rgb(y, sigma)
+        ours = (fs.imaging.denoise(y, prior=prior).x for prior in (None, "variation"))
+        return [psnr(image, truth) for image in (*ours, peer)]
+
+    heading("Noise", "feasibly", "With total variation", "BM3D")
+    for sigma in (0.02, 0.05, 0.1):
+        row(f"{sigma:.0%}", (score(photo(name, SIDE), sigma) for name in PHOTOS))
+    row("10%, in colour", (score(photo(name, SIDE, colour=True), 0.1) for name in IN_COLOUR))
+
+
+def camera() -> None:
+    def score(name: str, *settings: float) -> list[float]:
+        y, truth = instruments.camera(photo(name, 384, colour=True), *settings)
+        levels = np.std(y - truth) * np.geomspace(0.7, 4, 11)
+        images = [y, *(fs.imaging.denoise(y, noise=sigma).x for sigma in (None, *levels))]
+        found, ours, *told = (psnr(image / 255, truth / 255) for image in images)
+        return [found, ours, max(told)]
+
+    heading("Photons at white", "JPEG quality", "Blur of colour", "Input", "feasibly", "With the best `noise=`")
+    for settings in ((100, 95, 0), (300, 85, 0), (300, 95, 1.5), (1000, 90, 0), (1000, 75, 1)):
+        row(" | ".join(map(str, settings)), (score(name, *settings) for name in IN_COLOUR))
+
+
+def confocal() -> None:
+    import tifffile
+
+    for name in ("BPAE_G", "mice"):
+        y, mean = (tifffile.imread(DATA / "confocal" / f"{name}_{kind}.tif") for kind in ("noisy", "mean"))
+        middle = np.s_[128:384, 128:384]
+        print(f"confocal: {name} {psnr(fs.imaging.denoise(y).x[middle] / 255, mean[middle] / 255):.2f}")
 
 
 def inpaint() -> None:
     from skimage.restoration import inpaint_biharmonic
 
-    def by_variation(image: np.ndarray, hole: np.ndarray) -> np.ndarray:
-        """The same engine with total variation as the smoothness set."""
-        x = fs.imaging.inpaint(image, hole).x
-        for _ in range(15):
-            bound = 0.85 * np.linalg.norm(fs.operators.Gradient(x.shape) @ x, axis=0).sum()
-            sets = [fs.sets.KnownValues(~hole, image), fs.sets.TotalVariationBall(bound)]
-            x = np.where(hole, fs.solve(sets, x, method=fs.methods.LeastSquares(depth=3), max_iter=10).x, image)
-        return x
+    def score(truth: np.ndarray, hole: np.ndarray) -> list[float]:
+        ours = (fs.imaging.inpaint(truth * ~hole, hole, prior=prior).x for prior in (None, "variation"))
+        return [psnr(fill, truth) for fill in (*ours, inpaint_biharmonic(truth * ~hole, hole))]
 
     draws, (rows, columns) = np.random.default_rng(0).random((SIDE, SIDE)), np.ogrid[:SIDE, :SIDE]
     holes = {
@@ -63,18 +127,10 @@ def inpaint() -> None:
         "Scratches 3 wide": ((rows + columns // 3) % 40 < 3) | (columns % 55 < 3),
         "Squares of 24": (rows % 80 >= 56) & (columns % 80 >= 56),
     }
-    print("| Missing | feasibly | Biharmonic | Total variation |\n|---|---|---|---|")
-    for label, whole in holes.items():
-        scores = []
-        for truth in (photo(name, SIDE) for name in PHOTOS):
-            hole = whole[: len(truth)]
-            fills = (
-                fs.imaging.inpaint(truth * ~hole, hole).x,
-                inpaint_biharmonic(truth * ~hole, hole),
-                by_variation(truth * ~hole, hole),
-            )
-            scores.append([psnr(fill, truth) for fill in fills])
-        print(f"| {label} | " + " | ".join(f"{score:.2f}" for score in np.mean(scores, axis=0)) + " |")
+    heading("Missing", "feasibly", "The smooth fill", "Biharmonic")
+    truths = [photo(name, SIDE) for name in PHOTOS]
+    for label, hole in holes.items():
+        row(label, (score(truth, hole[: len(truth)]) for truth in truths))
 
 
 def tooth() -> None:
@@ -109,7 +165,9 @@ def mri() -> None:
         print(f"mri: SigPy at weight {weight} {scoring.prediction_error(image, maps, kspace, held):.3f}", flush=True)
 
 
+TASKS = {task.__name__: task for task in (deblur, photons, shake, denoise, camera, confocal, inpaint, tooth, fan, mri)}
+
 if __name__ == "__main__":
-    for task in sys.argv[1:] or ("deblur", "denoise", "inpaint", "tooth", "fan", "mri"):
-        globals()[task]()
+    for task in [word for word in sys.argv[1:] if word != "--seen"] or TASKS:
+        TASKS[task]()
         print()

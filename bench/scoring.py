@@ -16,13 +16,27 @@ DATA = Path(os.environ.get("FEASIBLY_DATA", Path(__file__).parents[2] / "shared"
 TOOTH_AXIS = 296.2
 
 
-def photo(name: str, side: int | None = None) -> np.ndarray:
-    """One of scikit-image's bundled photos in grey from 0 to 1, or a square from its middle."""
+def _bundled(name: str) -> np.ndarray:
     import skimage
 
-    image = skimage.img_as_float(getattr(skimage.data, name)())
-    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image
-    return image[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in image.shape)] if side else image
+    if name in ("aero", "ascent"):
+        import pywt
+
+        return getattr(pywt.data, name)()
+    if name == "grace_hopper":
+        from matplotlib import cbook
+
+        return skimage.io.imread(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))
+    return skimage.data.stereo_motorcycle()[0] if name == "motorcycle" else getattr(skimage.data, name)()
+
+
+def photo(name: str, side: int | None = None, *, colour: bool = False) -> np.ndarray:
+    """A photo that comes with scikit-image, PyWavelets or Matplotlib, from 0 to 1; or a square from its middle."""
+    import skimage
+
+    image = skimage.img_as_float(_bundled(name))
+    image = skimage.color.rgb2gray(image) if image.ndim == 3 and not colour else image
+    return image[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in image.shape[:2])] if side else image
 
 
 def psnr(image: np.ndarray, truth: np.ndarray) -> float:
@@ -65,7 +79,7 @@ def best_richardson_lucy(y: np.ndarray, psf: np.ndarray, truth: np.ndarray) -> f
     best = -np.inf
     for padded, inside in list(_paddings(y, psf))[:2]:
         last = -np.inf
-        for count in (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200):
+        for count in (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128, 200, 320, 500):
             score = psnr(np.clip(richardson_lucy(np.maximum(padded, 1e-6), psf, count)[inside], 0, 1), truth)
             if score < last:
                 break

@@ -1,6 +1,7 @@
 """Time to within 0.3 dB of the best total-variation image, against PyProximal's primal-dual method.
 
-The peer's weight and steps are tuned against the truth and not charged for. Our recipe gets no option.
+The peer's weight and steps are tuned against the truth and not charged for. Our recipe gets no option, and so
+uses its patch prior.
 """
 
 import contextlib

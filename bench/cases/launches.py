@@ -31,6 +31,10 @@ def measure(quick: bool) -> Iterator[Row]:
             30,
             lambda: fs.solve(sets, x0, method=fs.methods.Parallel(), tol=1e-3, backend="cupy"),
         ),
+        "`deblur` with total variation": (
+            60,
+            lambda: fs.imaging.deblur(photo, np.ones((5, 5)), prior="variation", backend="cupy"),
+        ),
         "`deblur`": (60, lambda: fs.imaging.deblur(photo, np.ones((5, 5)), backend="cupy")),
     }
     for work, (target, call) in calls.items():
