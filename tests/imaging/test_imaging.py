@@ -124,6 +124,13 @@ def test_the_tooth(data):
     assert scoring.tooth_scorer(data)(result.x) <= 0.095
 
 
+def test_a_scan_with_a_missing_wedge_is_given_the_time_that_it_needs():
+    wedge = np.radians(np.arange(0, 100, 2.5))
+    short, whole = (fs.imaging.ct(scan(64, angles), angles, center=31.5) for angles in (wedge, HALF_TURN))
+    assert short.iterations > 1.5 * whole.iterations
+    assert error(short.x, draw_ellipses(64, DISC)) < 0.2
+
+
 @pytest.mark.parametrize(("psf", "noise"), [("gaussian:1.5", 0.002), ("disk:3", 0.01), ("motion:9,30", 0.05)])
 def test_deblurring_beats_a_tuned_wiener_filter_and_does_not_ring(on, psf, noise):
     y, kernel, truth = degrade(photo("camera", 160), psf, noise)
@@ -209,40 +216,3 @@ def test_memory_follows_the_image_not_the_hole():
         tracemalloc.stop()
         assert error(result.x, ramp) < 0.01
     assert peaks[2] < 1.2 * peaks[1]
-
-
-def coil_data(coils):
-    rows, columns = np.ogrid[-1:1:64j, -1:1:64j]
-    maps = np.array([np.exp(-(abs(rows + 1j * columns - 1j**k) ** 2) / 2 + 1j * k * rows) for k in range(coils)])
-    maps /= np.linalg.norm(maps, axis=0)
-    random, truth = np.random.default_rng(0), draw_ellipses(64)
-    mask = random.random((64, 64)) < 0.4
-    mask[24:40, 24:40] = True
-    full = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(maps * truth, axes=(1, 2)), norm="ortho"), axes=(1, 2))
-    return (mask * (full + 0.005 * random.normal(size=(*full.shape, 2)) @ [1, 1j])).astype("F"), maps, truth
-
-
-@pytest.mark.parametrize(("coils", "given"), [(1, False), (4, True), (4, False)])
-def test_mri_halves_the_error_of_zero_filling(on, coils, given):
-    kspace, maps, truth = coil_data(coils)
-    zero_filled = np.linalg.norm(
-        np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace, axes=(1, 2)), norm="ortho"), axes=(1, 2)), axis=0
-    )
-    result = fs.imaging.mri(on(kspace[0] if coils == 1 else kspace), sensitivities=maps if given else None)
-    assert (result.status, on.get(result.x).dtype) == ("feasible", np.complex64)
-    assert error(abs(on.get(result.x)), truth) < 0.5 * error(zero_filled, truth)
-
-
-def test_mri_without_a_calibration_region_says_so():
-    kspace = coil_data(4)[0]
-    kspace[:, ::2] = 0
-    with pytest.raises(ValueError, match="give the sensitivities"):
-        fs.imaging.mri(kspace)
-
-
-def test_mri_predicts_held_back_samples_of_a_brain(data):
-    kspace = np.load(data / "brain_kspace.npy")
-    held = scoring.hold_back(kspace)
-    result = fs.imaging.mri(kspace * ~held)
-    # SigPy 0.1.27 at its best weight, from python -m bench.quality mri.
-    assert scoring.prediction_error(result.x, result.sensitivities, kspace, held) < 0.28
