@@ -59,18 +59,16 @@ def test_sets_and_methods_on_torch():
     )
 
 
-@pytest.mark.parametrize(
-    "chosen",
-    [
-        "test_jax.py and not (sharded or kernel or a_step_for or a_gpu or batch_of or matrices_of)",
-        "recipes_agree_on_jax",
-        "(matches_cvxpy or (adjoints_hold and single) or thin_wedge or (own_terms and single)) and jax",
-    ],
-    ids=["compiled path", "recipes", "sets and operators"],
-)
-def test_jax_without_64_bit_types(chosen):
+def test_jax_without_64_bit_types():
+    """One case of each thing that sums or counts in a wide type elsewhere."""
     pytest.importorskip("jax")
-    pytest_again("tests", "-k", f"({chosen}) and not without_64", JAX_ENABLE_X64="0")
+    chosen = [
+        "inside_jit_takes or vmap_over or precision_is_kept_or or nan_that_tracing or scipy_operator",
+        "recipes_agree_on_jax and (ct or deblur)",
+        "(matches_cvxpy and (slab or l1 or psd or affine)) or thin_wedge or (single and (adjoints_hold or own_terms))",
+    ]
+    names = " or ".join(f"({part})" for part in chosen)
+    pytest_again("tests", "-k", f"jax and ({names})", JAX_ENABLE_X64="0")
 
 
 def test_auto_falls_to_numpy_only_without_a_gpu():

@@ -1,4 +1,4 @@
-"""The compiled path. `test_backends.py` runs this file again with 64-bit types off."""
+"""The compiled path. `test_backends.py` runs part of this file again with 64-bit types off."""
 
 import re
 import subprocess
