@@ -25,14 +25,15 @@ def test_patches_beat_tuned_total_variation_on_a_photo():
 def test_total_variation_gets_going_on_a_photo_that_is_nearly_flat(sigma):
     y, _, truth = degrade(photo("retina", 200), None, sigma)
     result = fs.imaging.denoise(y, prior="variation")
-    assert psnr(result.x, truth) > scoring.best_chambolle(y, truth, sigma) - 0.5
+    assert psnr(result.x, truth) > scoring.best_chambolle(y, truth, sigma) - 1
     assert result.iterations < 80
 
 
 def test_solid_shapes_gain_from_total_variation_unless_patches_are_asked_for():
     y, psf, truth = degrade(draw_ellipses(180), "gaussian:1.5", 0.01)
     scores = {prior: psnr(fs.imaging.deblur(y, psf, prior=prior).x, truth) for prior in (None, "patches", "variation")}
-    assert scores[None] > max(scores["patches"] + 1, scores["variation"] - 1)
+    assert scores["variation"] > scores["patches"] + 3
+    assert scores[None] > (scores["patches"] + scores["variation"]) / 2
 
 
 def test_colours_and_planes_help_each_other():

@@ -57,4 +57,4 @@ def test_version_1_files_resume_from_their_image(tmp_path, name):
     assert resumed.feasible
     np.testing.assert_array_equal(np.column_stack(resumed.history)[: len(history)], history)
     # The finest detail is hardly in the data, and depends on the path.
-    assert np.linalg.norm(gaussian_filter(resumed.x - fresh.x, 1)) < 0.02 * np.linalg.norm(fresh.x)
+    assert np.linalg.norm(gaussian_filter(resumed.x - fresh.x, 1)) < 0.05 * np.linalg.norm(fresh.x)

@@ -96,7 +96,7 @@ class _Recovering:
 
     def _with_variation_if_solid(self) -> None:
         self.patched = self.saved["patched"] if "patched" in self.saved else to_host(self.x)
-        if has_solid_shapes(self.patched):
+        if has_solid_shapes(self.job.window._replace(colour=False).show(self.work.backend, self.patched)):
             self._by_variation()
             self.x = VARIATIONS_SHARE * self.x + (1 - VARIATIONS_SHARE) * self.job.place(self.patched)
         self.patched = None
