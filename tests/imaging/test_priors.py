@@ -46,6 +46,17 @@ def test_colours_and_planes_help_each_other():
         assert psnr(fs.imaging.denoise(y).x, truth) > psnr(apart, truth) + 1
 
 
+@pytest.mark.parametrize("psf", [[[1]], "gaussian:1.2"])
+def test_an_opaque_alpha_channel_changes_nothing(psf):
+    truth = 0.9 * skimage.data.astronaut()[40:136, 160:256]
+    y = scipy.ndimage.gaussian_filter(truth, 1.2 * isinstance(psf, str), axes=(0, 1))
+    y = np.clip(y + 4 * np.random.default_rng(0).normal(size=y.shape), 0, 255).astype(np.uint8)
+    plain, result = (fs.imaging.deblur(image, psf) for image in (y, np.insert(y, 3, 255, axis=2)))
+    assert (result.ignored, result.warnings) == (plain.ignored, plain.warnings)
+    np.testing.assert_allclose(result.x[..., 3], 255, atol=0.05)
+    assert psnr(result.x[..., :3], truth) > psnr(plain.x, truth) - 0.2
+
+
 def test_a_stack_with_a_psf_that_is_longer_in_depth():
     truth = 20 + 2e3 * np.maximum(
         scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(20, 40, 44)), 1.5), 0

@@ -11,7 +11,15 @@ from feasibly.imaging.limits import as_limits, natural_limits
 from feasibly.imaging.model import ForwardModel, Tuning
 from feasibly.imaging.noise.blurred import fit_spectrum
 from feasibly.imaging.noise.jpeg import seam_variance
-from feasibly.imaging.noise.pictures import Survey, colour_basis, noise_of, survey, under_blur, white_survey
+from feasibly.imaging.noise.pictures import (
+    Survey,
+    colour_basis,
+    has_plain_alpha,
+    noise_of,
+    survey,
+    under_blur,
+    white_survey,
+)
 from feasibly.imaging.psf import margins_of
 from feasibly.imaging.samples import Samples, filled, measurements
 from feasibly.operators.base import Operator
@@ -107,6 +115,8 @@ def _samples(image: np.ndarray, surveys: list[Survey], top: float | None, psf: n
         samples = Samples(image)
     else:
         samples, image = Samples(filled(image, missing), missing), np.where(missing, np.nan, image)
+    if has_plain_alpha(image):  # it is opaque, not saturated
+        image = np.concatenate([image[:3], np.full_like(image[3:], np.nan)])
     # Without a blur, a saturated sample is as near to the truth as anything that is known.
     noisy = all(part.variance for part in surveys)
     return samples._replace(saturated=saturation(image, top, noisy=noisy)) if psf.size > 1 else samples

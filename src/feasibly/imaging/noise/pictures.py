@@ -43,8 +43,15 @@ class Survey(NamedTuple):
         return np.sqrt(self.variance * (np.ones_like(brightness) if self.curve is None else self.curve(brightness)))
 
 
+def has_plain_alpha(image: np.ndarray) -> bool:
+    """Whether there is a fourth channel that is the same everywhere, as in an opaque RGBA picture."""
+    return len(image) == 4 and bool(np.fmin.reduce(image[3], axis=None) == np.fmax.reduce(image[3], axis=None))
+
+
 def colour_basis(image: np.ndarray) -> np.ndarray:
     """Brightness and chroma for a photo. Channels that show different things, as dyes do, stay apart."""
+    if has_plain_alpha(image):
+        return np.pad(colour_basis(image[:3]), (0, 1)) + np.diag([0, 0, 0, 1])
     rows = image.reshape(len(image), -1, image.shape[-1])
     rows = rows[:, :: max(1, rows[0].size // _SAMPLED), : rows.shape[-1] // 4 * 4]
     # Steps between runs of four pixels, in which the signal outweighs the noise.
@@ -57,8 +64,11 @@ def colour_basis(image: np.ndarray) -> np.ndarray:
 
 def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[Survey]:
     """From a picture with NaN for gaps."""
+    if has_plain_alpha(image):  # any noise leaves it as it is, and that of the colours keeps the weights even
+        colours = survey(image[:3], basis[:3, :3], blurred=blurred)
+        return [*colours, colours[0]._replace(channels=slice(3, 4), bands=colours[0].bands.mean(0, keepdims=True))]
     if len(image) > 1 and basis[0, 0] < 1:
-        return [_survey(image, slice(None), basis, blurred)]
+        return [_survey(image, slice(len(image)), basis, blurred)]
     return [_survey(image[c : c + 1], slice(c, c + 1), np.ones((1, 1)), blurred) for c in range(len(image))]
 
 
