@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+# Only what gets imported is compiled, and it is kept: the tests start Python some hundred times.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-thorough lint docs bench bench-quick packaging everything
 

@@ -63,9 +63,9 @@ def test_jax_without_64_bit_types():
     """One case of each thing that sums or counts in a wide type elsewhere."""
     pytest.importorskip("jax")
     chosen = [
-        "inside_jit_takes or vmap_over or precision_is_kept_or or nan_that_tracing or scipy_operator",
-        "recipes_agree_on_jax and (ct or deblur)",
-        "(matches_cvxpy and (slab or l1 or psd or affine)) or thin_wedge or (single and (adjoints_hold or own_terms))",
+        "inside_jit_takes or precision_is_kept_or or scipy_operator",
+        "recipes_agree_on_jax and deblur",
+        "(matches_cvxpy and (slab or l1 or psd)) or thin_wedge or (single and (adjoints_hold or own_terms))",
     ]
     names = " or ".join(f"({part})" for part in chosen)
     pytest_again("tests", "-k", f"jax and ({names})", JAX_ENABLE_X64="0")

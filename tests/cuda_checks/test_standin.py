@@ -37,15 +37,6 @@ OVERRUN = """
 """
 
 
-@pytest.fixture(scope="module")
-def calls(tmp_path_factory):
-    """The calls to CuPy that the selection makes. It must pass."""
-    require_compiler()
-    record = tmp_path_factory.mktemp("standin") / "calls.json"
-    run_python(*PYTEST, *SELECTION, **{RECORD: str(record)})
-    return json.loads(record.read_text())
-
-
 @pytest.fixture
 def sanitized():
     """The environment in which Python can load kernels built with AddressSanitizer."""
@@ -59,14 +50,15 @@ def sanitized():
     return {SANITIZE: "1", "LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": options}
 
 
-def test_a_selection_of_the_suite_passes(calls):
+def test_a_selection_of_the_suite_passes_with_names_and_keywords_that_the_real_cupy_has(tmp_path):
+    require_compiler()
+    run_python(*PYTEST, *SELECTION, **{RECORD: str(tmp_path / "calls.json")})
+    calls = json.loads((tmp_path / "calls.json").read_text())
     assert {"cupy.RawKernel.__call__", "cupyx.scipy.fft.rfftn", "cupyx.scipy.sparse.csr_matrix"} <= {
         name for name, _, _ in calls
     }
-
-
-@needs_cupy
-def test_every_name_and_keyword_exists_in_the_real_cupy(calls, tmp_path):
+    if needs_cupy.args[0]:
+        pytest.skip("the selection passed, but CuPy is not installed")
     wrong = [["cupy.zeros", 1, ["device"]], ["cupy.ndarray.get", 1, ["copy"]], ["cupy.maximum", 3, []]]
     (tmp_path / "calls.json").write_text(json.dumps(calls + wrong))
     misfits = json.loads(run_python("-m", "cuda_checks.real_names", str(tmp_path / "calls.json")))

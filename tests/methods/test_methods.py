@@ -35,6 +35,8 @@ METHODS = [
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_each_method_meets_a_mixed_problem(everywhere, method):
+    if everywhere.name == "strict" and isinstance(method, fs.methods.Randomized):
+        pytest.skip("thousands of tiny steps take a minute there; test_paper.py checks its step")
     random = np.random.default_rng(0)
     inside, A = random.random((2, 3)), random.normal(size=(4, 6))
     B, centers = (
