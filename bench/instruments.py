@@ -12,12 +12,10 @@ _TO_SRGB = np.array([[1.6, -0.45, -0.15], [-0.2, 1.45, -0.25], [0.0, -0.5, 1.5]]
 _GAMMA = 2.2
 
 
-def jpeg(image: np.ndarray, quality: int, subsampling: int = 2) -> np.ndarray:
+def jpeg(image: np.ndarray, quality: int) -> np.ndarray:
     """An image from 0 to 255 after saving as JPEG."""
     file = io.BytesIO()
-    Image.fromarray(np.clip(np.rint(image), 0, 255).astype(np.uint8)).save(
-        file, "JPEG", quality=quality, subsampling=subsampling
-    )
+    Image.fromarray(np.clip(np.rint(image), 0, 255).astype(np.uint8)).save(file, "JPEG", quality=quality, subsampling=2)
     return np.asarray(Image.open(file))
 
 

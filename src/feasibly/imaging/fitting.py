@@ -19,6 +19,7 @@ class Fitting:
     def __init__(self, job: Job, model: ForwardModel, dtype: Any) -> None:
         self.job, self.backend, self.model, self.dtype = job, job.backend, model, dtype
         self.contrast, self.outliers = model.samples.contrast(), np.zeros(0, np.int64)
+        self.largest = float(np.abs(model.samples.values).max())
         self.leave_out(self.outliers)
 
     def leave_out(self, indices: np.ndarray) -> None:
@@ -34,7 +35,7 @@ class Fitting:
         """The noise that matters, which is never below rounding unless the user says so."""
         if self.model.given:
             return self.model.noise.level
-        rounding = 8 * self.backend.eps(x.dtype) * float(np.abs(self.model.samples.values).max())
+        rounding = 8 * self.backend.eps(x.dtype) * self.largest
         return max(self.model.noise.effective, rounding)
 
     def known(self, *, hidden: bool = False) -> list[Family]:

@@ -9,7 +9,6 @@ import numpy as np
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_mask
-from feasibly.core.vectors import norm
 from feasibly.engine.driver import Callback
 from feasibly.imaging.deblur import denoise_layout
 from feasibly.imaging.job import Job
@@ -120,8 +119,7 @@ def _continued(job: Job, x: Array, y: np.ndarray, hole: np.ndarray, axes: Shape,
     try:
         for level in _LEVELS if contrast and not job.stopped else ():
             before, x = x, backend.xp.where(inside, shrinker.once(x, float(level) * contrast, _LIKENESS), x)
-            distance = float(norm(backend, x - before))
-            if not job.step(x, 1, distance, distance**2):
+            if not job.moved(x, x - before, 1):
                 break
     except KeyboardInterrupt:
         job.stopped = True

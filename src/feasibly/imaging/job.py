@@ -10,6 +10,7 @@ from feasibly.backends.arrays import Array, is_array, map_arrays
 from feasibly.backends.selector import move, select_backend, to_host
 from feasibly.core.meter import Meter
 from feasibly.core.nodes import arrays_in, walk
+from feasibly.core.vectors import norm
 from feasibly.engine.archive import Archive, fingerprint, in_place_of
 from feasibly.engine.driver import Callback, asks_to_stop
 from feasibly.imaging.recovery import Recovery
@@ -91,6 +92,11 @@ class Job:
         self._history.append((self._iterations, self._passes, float(distance), float(proximity)))
         self.stopped |= self._show(Progress(x, self._iterations, self._passes, float(distance)), hidden)
         return not self.stopped
+
+    def moved(self, x: Array, change: Array, passes: float) -> bool:
+        """A `step` that has no distance to a set, and reports the length of its change instead."""
+        length = float(norm(self.backend, change))
+        return self.step(x, passes, length, length**2)
 
     def solve(self, sets: Sequence[Family], x: Array, *, hidden: bool = False, **options: Any) -> Result:
         """A whole solve as part of the run."""

@@ -14,7 +14,8 @@ def _centred(power: np.ndarray, axis: int) -> float:
 
 def layout_doubts(kspace: np.ndarray) -> list[str]:
     """What looks wrong. Another layout is refused and not mended, as it hides where the image's origin is."""
-    power = np.abs(np.nan_to_num(kspace)) ** 2
+    kspace = np.nan_to_num(kspace)
+    power = np.abs(kspace) ** 2
     first, down, across = (_centred(power, axis) for axis in range(3))
     if kspace.shape[2] <= min(_MOST_COILS, kspace.shape[0] // 2) and min(first, down) > max(4, across):
         raise ValueError(
@@ -38,7 +39,7 @@ def layout_doubts(kspace: np.ndarray) -> list[str]:
             "The power of k-space is not gathered at its middle: check that it is k-space and not an image, and pad a "
             "partial scan with zeros so that its origin is at shape // 2."
         )
-    if power.any() and not np.any(np.nan_to_num(kspace).imag) and not np.any(np.nan_to_num(kspace).real < 0):
+    if power.any() and not np.any(kspace.imag) and not np.any(kspace.real < 0):
         doubts.append(
             "All samples are real and none is negative, so k-space seems to have lost its phase: give it as complex "
             "numbers."

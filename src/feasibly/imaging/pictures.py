@@ -111,12 +111,11 @@ def _samples(image: np.ndarray, surveys: list[Survey], top: float | None, psf: n
     missing = np.isnan(image)
     for part in surveys:
         missing[part.channels] |= spikes(image[part.channels], part.deviations, part.photon, psf)
-    if not missing.any():
-        samples = Samples(image)
-    else:
-        samples, image = Samples(filled(image, missing), missing), np.where(missing, np.nan, image)
+    samples = Samples(filled(image, missing)).without(missing)
+    if psf.size == 1:  # without a blur, a saturated sample is as near to the truth as anything that is known
+        return samples
+    if samples.missing is not None:
+        image = np.where(missing, np.nan, image)
     if has_plain_alpha(image):  # it is opaque, not saturated
         image = np.concatenate([image[:3], np.full_like(image[3:], np.nan)])
-    # Without a blur, a saturated sample is as near to the truth as anything that is known.
-    noisy = all(part.variance for part in surveys)
-    return samples._replace(saturated=saturation(image, top, noisy=noisy)) if psf.size > 1 else samples
+    return samples._replace(saturated=saturation(image, top, noisy=all(part.variance for part in surveys)))

@@ -12,7 +12,6 @@ import numpy as np
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import move
-from feasibly.core.vectors import norm
 from feasibly.files.psf import named_psf
 from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.psf import spread
@@ -63,8 +62,7 @@ def _part_way(work: Fitting, x: Array, sky: Array, lights: Iterator[Array], shar
     image = x
     for light in lights:
         before, image = image, x + share * (sky + light - x)
-        distance = float(norm(work.backend, image - before))
-        if not work.job.step(image, 1.5, distance, distance**2):
+        if not work.job.moved(image, image - before, 1.5):
             break
     return image
 

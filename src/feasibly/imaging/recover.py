@@ -9,7 +9,6 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_between
-from feasibly.core.vectors import norm
 from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel
@@ -48,7 +47,7 @@ class Plan:
 
 def _check_scale(work: Fitting) -> None:
     """Squares of the data must neither overflow nor vanish."""
-    largest = float(np.abs(work.model.samples.values).max())
+    largest = work.largest
     most = 1e13 if work.backend.is_single(work.dtype) else 1e130
     if largest and not 1 / most < largest < 100 * most:
         raise ValueError(f"the data's scale, {largest:.3g}, is out of reach of {work.dtype}: bring it nearer to 1")
@@ -71,7 +70,8 @@ class _Recovering:
         self.work, self.job, self.x, self.settings, self.saved = work, work.job, x, settings, saved or {}
         self.round = int(self.saved.get("round", 0))
         self.patched: np.ndarray | None = None  # the rounds' image, while another is made to mix with it
-        work.leave_out(self.saved.get("outliers", work.outliers))
+        if len(self.saved.get("outliers", ())):
+            work.leave_out(self.saved["outliers"])
 
     def _save(self, state: Any, *, last: bool) -> None:
         more = {"round": self.round, "outliers": self.work.outliers}
@@ -135,13 +135,13 @@ class _Recovering:
 
     def _by_shrinking(self, pilot: Denoiser | None) -> None:
         """Without an operator there is nothing to iterate."""
-        work, model, noise = self.work, self.work.model, self.work.model.noise
+        model, noise = self.work.model, self.work.model.noise
         if self.round < ROUNDS and noise.level and noise.bands is not None:
             y = self.job.place(model.samples.values)
             unevenness = None if noise.unevenness is None else self.job.place(noise.unevenness)
             self.x = Shrinker(self.job, y, model.axes, model.basis, unevenness, pilot).fully(y, noise.bands)
-            self.round, distance = ROUNDS, float(norm(work.backend, self.x - y))
-            self.job.step(self.x, 1, distance, distance**2)
+            self.round = ROUNDS
+            self.job.moved(self.x, self.x - y, 1)
             self._save((), last=True)
 
 

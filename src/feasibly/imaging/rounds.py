@@ -75,7 +75,7 @@ class Rounds:
     """`noise` is a level that the misfit has shown, if that is above the model's."""
 
     def __init__(self, work: Fitting, x: Array, noise: float, pilot: Denoiser | None) -> None:
-        self.work, self.backend, model = work, work.backend, work.model
+        self.work, model = work, work.model
         self.data, zeros = DataStep(work, x), work.backend.xp.zeros_like(x)
         self.state = State(x, zeros, zeros, np.array(_last_round(self.data, x, noise)))
         self.shrinker = Shrinker(work.job, x, model.axes, model.basis, self.data.variances, pilot)
@@ -86,7 +86,7 @@ class Rounds:
 
     def advance(self, count: int) -> None:
         """Take the round with this number."""
-        work, backend, (x, removed, step, last) = self.work, self.backend, self.state
+        work, (x, removed, step, last) = self.work, self.state
         if count in _OUTLIER_ROUNDS and drop_outliers(work, x):
             self.data = DataStep(work, x)
         left, manner = 1 - count / (ROUNDS - 1), _manner(self.data)
@@ -99,6 +99,5 @@ class Rounds:
         if work.job.sets:
             x = work.job.solve(work.known(), x, hidden=True, max_iter=2).x
         self.state = State(x, manner.memory * (rough - x), step, last)
-        distance = norm(backend, step)
         work.job.log_stage(self.data.misfit, work.variation(x))
-        work.job.step(x, passes, distance, float(distance) ** 2)
+        work.job.moved(x, step, passes)

@@ -31,8 +31,8 @@ class Samples(NamedTuple):
         left_out = self.left_out()
         return float(np.std(self.values, where=True if left_out is None else ~left_out)) if self.trusted() else 0.0
 
-    def without(self, more: np.ndarray | None) -> "Samples":
-        if more is None or not more.any():
+    def without(self, more: np.ndarray) -> "Samples":
+        if not more.any():
             return self
         return self._replace(missing=more if self.missing is None else more | self.missing)
 

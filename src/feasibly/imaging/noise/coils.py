@@ -8,8 +8,8 @@ _OUTER = 0.1  # of the measured samples
 _UNEQUAL = 1.5  # how far the mixtures' variances must spread, beyond chance, before they are evened out
 
 
-def _covariance(kspace: np.ndarray, sampled: np.ndarray, share: tuple[float, float]) -> tuple[np.ndarray, int, float]:
-    """Of the samples between two quantiles of the radius; their number; and their mean radius."""
+def _covariance(kspace: np.ndarray, sampled: np.ndarray, share: tuple[float, float]) -> tuple[np.ndarray, int]:
+    """Of the samples between two quantiles of the radius; and their number."""
     radius: Any = np.hypot(*np.ix_(*(np.linspace(-1, 1, n) for n in sampled.shape)))
     inner, outer = np.quantile(radius[sampled], share)
     ring = sampled & (radius >= inner) & (radius <= outer)
@@ -17,7 +17,7 @@ def _covariance(kspace: np.ndarray, sampled: np.ndarray, share: tuple[float, flo
     # A spike would otherwise pass for noise in one mixture of the coils.
     sizes = np.sum(np.abs(values) ** 2, axis=0)
     values = values[:, sizes <= 25 * np.median(sizes)]
-    return values @ values.conj().T / max(values.shape[1], 1), values.shape[1], float(radius[ring].mean())
+    return values @ values.conj().T / max(values.shape[1], 1), values.shape[1]
 
 
 def coil_noise(kspace: np.ndarray, sampled: np.ndarray) -> tuple[float, float, np.ndarray | None]:
@@ -25,7 +25,7 @@ def coil_noise(kspace: np.ndarray, sampled: np.ndarray) -> tuple[float, float, n
 
     The signal out there lies mostly along a few mixtures of the coils. It falls with the radius and noise does not.
     """
-    outer, count, _ = _covariance(kspace, sampled, (1 - _OUTER, 1))
+    outer, count = _covariance(kspace, sampled, (1 - _OUTER, 1))
     powers, mixtures = np.linalg.eigh(outer)
     level = float(np.sqrt(max(np.median(powers), 0)))
     if len(kspace) == 1 or count < 8 * len(kspace) or not powers[0] > 0:
