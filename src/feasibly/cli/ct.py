@@ -9,16 +9,20 @@ from typing import Any
 import click
 import numpy as np
 
-from feasibly import files, imaging
+from feasibly import files
 from feasibly.backends.mpi import Team, launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
 from feasibly.core.meter import Meter
-from feasibly.imaging.job import slice_checkpoint
+from feasibly.imaging.job import Job, slice_checkpoint
+from feasibly.imaging.recover import Plan
+from feasibly.imaging.recovery import by_kind
 from feasibly.imaging.tomography.backprojection import back_project
-from feasibly.imaging.tomography.ct import scanner, survey
+from feasibly.imaging.tomography.ct import LIMITS
+from feasibly.imaging.tomography.geometry import as_orbit
 from feasibly.imaging.tomography.scan import chosen_rows
+from feasibly.imaging.tomography.volume import Volume
 
 Slice = tuple[np.ndarray, dict[str, Any]]
 
@@ -43,40 +47,48 @@ def _parse_fan(context: Any, option: Any, text: str | None) -> tuple[float, floa
         raise click.BadParameter(f"expected three lengths, AXIS,DETECTOR,PITCH, not {text!r}") from None
 
 
-class _Volume:
-    """A scan's chosen rows, reconstructed one at a time."""
+def _degrees(scan: files.Scan, given: str | None) -> np.ndarray:
+    degrees = files.read_angles(given, scan.views) if given else scan.angles
+    if degrees is None:
+        raise ValueError(f"{scan.name} holds no angles: pass --angles FILE, or a range such as --angles 0:180")
+    if not np.isfinite(degrees).all():
+        raise ValueError(f"{scan.name}: the angle of view {np.argmin(np.isfinite(degrees))} is not a number")
+    return degrees
 
-    def __init__(self, options: Options, path: str, scan: files.Scan, settings: dict[str, Any]) -> None:
+
+class _Run:
+    """A scan's chosen rows, reconstructed one at a time and written."""
+
+    def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any]) -> None:
         self.options, self.scan, self.rows = options, scan, chosen_rows(scan, settings["rows"])
-        options.check(path, settings["angles"], stack=len(self.rows) > 1)
-        degrees = files.read_angles(settings["angles"], scan.views) if settings["angles"] else scan.angles
-        if degrees is None:
-            raise ValueError(f"{path} holds no angles: pass --angles FILE, or a range such as --angles 0:180")
-        if not np.isfinite(degrees).all():
-            raise ValueError(f"{path}: the angle of view {np.argmin(np.isfinite(degrees))} is not a number")
-        self.every, self.fan = settings["every"], settings["fan"] or scan.fan
-        # With another count of angles than views, keep all of both so that the error gives the true counts.
-        self.every = self.every if len(degrees) == scan.views else 1
-        self.angles, self.side = np.radians(degrees)[:: self.every], settings["size"] or scan.bins
-        self.center = survey(self.read, self.rows, self.angles, settings["center"], fan=self.fan is not None)
-        self.shape = (len(self.rows), self.side, self.side)[len(self.rows) == 1 :]
-        self.center_given = settings["center"] is not None
-
-    def read(self, row: int) -> np.ndarray:
-        return self.scan.sinogram(row)[:: self.every]
+        options.check(*scan.paths, settings["angles"], stack=len(self.rows) > 1)
+        degrees = _degrees(scan, settings["angles"])
+        fan = tuple(length / settings["bin"] for length in settings["fan"]) if settings["fan"] else scan.fan
+        orbit = as_orbit(np.radians(degrees), fan, (scan.views, scan.bins)).of(slice(None, None, settings["every"]))
+        self.volume = Volume(
+            lambda row: scan.sinogram(row)[:: settings["every"]],
+            self.rows,
+            scan.bins,
+            orbit,
+            Plan(options.noise, options.prior, None, "variation"),
+            settings["center"],
+            settings["size"],
+            options.limits or LIMITS,
+        )
+        self.shape = (len(self.rows), self.volume.side, self.volume.side)
+        self.pixel_size = scan.pixel_size and scan.pixel_size * (fan[0] / fan[1] if fan else 1)
 
     def reconstruct(self, row: int) -> Slice:
-        sinogram, recipe = self.read(row), self.options.recipe
-        dead = len(self.rows) > 1 and np.isnan(sinogram).all()  # one dead row must not cost the volume
-        if len(self.rows) > 1:
-            recipe |= {"checkpoint": slice_checkpoint(self.options.checkpoint, row), "progress": False}
-        geometry: dict[str, Any] = {"center": self.center, "size": self.side, "fan": self.fan}
-        result = imaging.ct(np.nan_to_num(sinogram) if dead else sinogram, self.angles, **geometry, **recipe)
+        options, volume, is_alone = self.options, self.volume, len(self.rows) == 1
+        checkpoint = options.checkpoint if is_alone else slice_checkpoint(options.checkpoint, row)
+        result = volume.reconstruct(
+            Job(None, (), options.backend, None, is_alone and not options.quiet, checkpoint), row
+        )
         image = image_of(result)
-        if self.options.plot and row == self.rows[len(self.rows) // 2]:
-            rays = scanner(self.side, self.angles, self.scan.bins, self.center, self.fan)
-            draw(self.options.plot, "filtered back-projection", back_project(sinogram, rays), image, result)
-        return image, figures_of(result) | ({"ignored": sinogram.size} if dead else {})
+        if options.plot and row == self.rows[len(self.rows) // 2]:
+            rays = volume.orbit.rays(volume.side, volume.bins, volume.center_at(row))
+            draw(options.plot, "filtered back-projection", back_project(volume.read(row), rays), image, result)
+        return image, figures_of(result)
 
     def slices(self, team: Team | None) -> Iterator[Slice]:
         """All slices in order. Ranks take them in turn, and only rank 0 is handed them."""
@@ -102,10 +114,27 @@ class _Volume:
                     yield image
 
         if len(self.rows) > 1:
-            files.write_stack(self.options.output, images(), (len(self.rows), self.side, self.side))
+            files.write_stack(self.options.output, images(), self.shape, pixel_size=self.pixel_size)
         else:
-            files.write_image(self.options.output, *list(images()))
+            files.write_image(self.options.output, *list(images()), pixel_size=self.pixel_size)
         return parts
+
+    def report(self, parts: list[dict[str, Any]]) -> int:
+        volume, views = self.volume, len(self.volume.orbit.angles)
+        how = "" if volume.is_given else "guessed " if volume.doubts else "found "
+        corrections = [first for (_, first), *_ in by_kind([part["corrections"] for part in parts])]
+        remark = f"It used {views} views of {'raw counts' if self.scan.counts else 'line integrals'}"
+        remark += f", with the axis {how}at bin {volume.axis.center:.2f}."
+        return report(
+            self.options,
+            parts,
+            self.shape[len(self.rows) == 1 :],
+            " ".join([remark, *corrections]),
+            (*self.scan.doubts, *volume.doubts),
+            center=volume.axis.center,
+            views=views,
+            corrections=corrections,
+        )
 
 
 def _together(team: Team | None, work: Callable[[], Any]) -> Any:
@@ -118,7 +147,17 @@ def _together(team: Team | None, work: Callable[[], Any]) -> Any:
 
 
 @click.command()
-@click.argument("scan")
+@click.argument("scan", nargs=-1, required=True)
+@click.option("--flat", multiple=True, metavar="F", help="Flat fields: a file or a folder. May be repeated.")
+@click.option("--dark", multiple=True, metavar="F", help="Dark fields: a file or a folder. May be repeated.")
+@click.option("--dataset", metavar="PATH", help="In an HDF5 file, the dataset of the views or the NXtomo entry.")
+@click.option(
+    "--bin",
+    type=click.IntRange(min=1),
+    default=1,
+    metavar="K",
+    help="Join K x K pixels; --center, --rows and --size then count those.",
+)
 @click.option("--center", type=float, metavar="BIN", help="The rotation axis, counted from 0; found by default.")
 @click.option("--rows", callback=_parse_rows, metavar="A:B", help="Detector rows A to B - 1; all by default.")
 @click.option("--every", type=click.IntRange(min=1), default=1, metavar="K", help="Use every K-th view.")
@@ -130,21 +169,18 @@ def _together(team: Team | None, work: Callable[[], Any]) -> Any:
     help="A fan beam: the source's distance to the axis and to the detector, and a bin's width, in one unit.",
 )
 @click.option(
-    "--size", type=click.IntRange(min=1), metavar="N", help="The image's side; the number of bins by default."
+    "--size", type=click.IntRange(min=1), metavar="N", help="The image's side; by default it holds what was scanned."
 )
 @click.option(
     "--counts/--logged", default=None, help="What a scan without flat fields holds; told from the data by default."
 )
 @solving(limits=True)
-def ct(options: Options, scan: str, counts: bool | None, **settings: Any) -> int:
-    """Reconstruct a CT scan, slice by slice. Under mpiexec the ranks share the slices."""
-    team = launched_team()
-    with _together(team, lambda: files.open_scan(scan, counts=counts)) as opened:
-        volume = _together(team, lambda: _Volume(options, scan, opened, settings))
+def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
+    """Reconstruct a CT scan: one file, or a folder or list of views. Under mpiexec the ranks share the slices."""
+    team, reading = launched_team(), {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "bin")}
+    with _together(team, lambda: files.open_scan(scan, **reading)) as opened:
+        run = _together(team, lambda: _Run(options, opened, settings))
         if team is not None and team.rank > 0:
-            _together(team, lambda: collections.deque(volume.slices(team), 0))
+            _together(team, lambda: collections.deque(run.slices(team), 0))
             return 0
-        parts = _together(team, lambda: volume.write(team))
-        remark = f"It used {len(volume.angles)} views of {'raw counts' if opened.counts else 'line integrals'}"
-        remark += f", with the axis {'' if volume.center_given else 'found '}at bin {volume.center:.2f}."
-        return report(options, parts, volume.shape, remark, center=volume.center, views=len(volume.angles))
+        return run.report(_together(team, lambda: run.write(team)))

@@ -29,7 +29,9 @@ class Options:
     limits: tuple[float, float] | None = None
     began: float = dataclasses.field(default_factory=time.perf_counter)
 
-    def check(self, *inputs: str | None, stack: bool = False, endings: Sequence[str] = IMAGE_ENDINGS) -> None:
+    def check(
+        self, *inputs: str | os.PathLike[str] | None, stack: bool = False, endings: Sequence[str] = IMAGE_ENDINGS
+    ) -> None:
         """Refuse, before any work, what could not be written or run."""
         check_output(self.output, inputs=inputs, stack=stack, endings=endings)
         written = [os.path.realpath(path) for path in (self.output, self.plot, self.checkpoint) if path]
@@ -66,7 +68,7 @@ def solving(
     output: dict[str, Any] = {"default": default_output} if default_output else {"required": True}
     decorators = [
         click.option(
-            "-o", "--output", metavar="OUT", help="The result: .npy, .tif, .png, .jpg, .bmp or .fits.", **output
+            "-o", "--output", metavar="OUT", help="The result: .npy, .tif, .png, .jpg, .bmp, .mrc or .fits.", **output
         ),
         click.option(
             "--noise", type=float, metavar="SIGMA", help="The noise's standard deviation, in the data's units."

@@ -1,7 +1,6 @@
 """The summary of a run, and its exit code."""
 
 import json
-import re
 import textwrap
 import time
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ import numpy as np
 from feasibly.backends.selector import to_host
 from feasibly.cli.options import Options
 from feasibly.imaging import Recovery
+from feasibly.imaging.recovery import by_kind
 
 BAD_INPUT, NOT_MET, NO_BACKEND, INTERRUPTED = 2, 3, 4, 130
 
@@ -25,17 +25,25 @@ def image_of(result: Recovery) -> np.ndarray:
 
 
 def figures_of(result: Recovery) -> dict[str, Any]:
-    names = ("status", "iterations", "passes", "distance", "noise", "bound", "ignored", "warnings")
+    names = ("status", "iterations", "passes", "distance", "noise", "bound", "ignored", "warnings", "corrections")
     return {name: getattr(result, name) for name in names} | {"misfit": float(result.stages[-1, 1])}
 
 
 def report(
-    options: Options, parts: Sequence[dict[str, Any]], shape: Sequence[int], remark: str = "", **more: Any
+    options: Options,
+    parts: Sequence[dict[str, Any]],
+    shape: Sequence[int],
+    remark: str = "",
+    doubts: Sequence[str] = (),
+    **more: Any,
 ) -> int:
-    """Print the summary of an image, or of the slices of a volume, and return the exit code."""
+    """Print the summary of an image, or of the slices of a volume, and return the exit code.
+
+    `doubts` are about the whole, and are not repeated for its parts.
+    """
     missed = [part["status"] for part in parts if part["status"] != "feasible"]
     each = {name: [part[name] for part in parts] for name in parts[0]}
-    doubts = _doubts(each["warnings"])
+    doubts = [*doubts, *_doubts([[own for own in part if own not in doubts] for part in each["warnings"]])]
     summary = {
         "status": missed[0] if missed else "feasible",
         "output": options.output,
@@ -76,13 +84,9 @@ def report(
 
 def _doubts(each: Sequence[Sequence[str]]) -> list[str]:
     """The parts' warnings. Of those that differ only in their figures, the first stands for all."""
-    kinds: dict[str, list[tuple[int, str]]] = {}
-    for index, doubts in enumerate(each):
-        for doubt in doubts:
-            kinds.setdefault(re.sub(r"-?\d[\d.e+-]*", "", doubt), []).append((index, doubt))
     return [
         doubt + (f" (Image {index} and {len(rest)} more of {len(each)}, counted from 0.)" if len(each) > 1 else "")
-        for (index, doubt), *rest in kinds.values()
+        for (index, doubt), *rest in by_kind(each)
     ]
 
 

@@ -15,7 +15,7 @@ from .npy import read_array
 from .output import atomic, check_output
 from .picture import Picture
 from .psf import named_psf, read_psf
-from .scans import Scan, open_scan
+from .scans import Scan, Sources, open_scan
 from .stack import write_stack
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "MAX_SAMPLES",
     "Picture",
     "Scan",
+    "Sources",
     "atomic",
     "check_output",
     "is_cfl",

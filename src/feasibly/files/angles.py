@@ -12,6 +12,8 @@ from .formats import identify
 from .limits import describe
 from .npy import read_array
 
+_GOLDEN_STEPS = np.pi * np.array([np.sqrt(5) - 1, 2 * (3 - np.sqrt(5)), 2 * (np.sqrt(5) - 1), 3 - np.sqrt(5)]) / 2
+
 
 def read_angles(spec: FilePath, views: int) -> np.ndarray:
     """Read the angles of a scan.
@@ -20,7 +22,7 @@ def read_angles(spec: FilePath, views: int) -> np.ndarray:
     ----------
     spec : str or path-like
         ``A:B`` for equal steps from A degrees up to but not including B, or a text or ``.npy`` file that
-        lists degrees in one row or one column. A text list whose heading says radians is converted.
+        lists degrees in one row or one column. A list that says so, or is plainly in radians, is converted.
     views : int
         The number of steps in a range. The length of a file is not checked against it.
 
@@ -35,7 +37,7 @@ def read_angles(spec: FilePath, views: int) -> np.ndarray:
     [0.0, 45.0, 90.0, 135.0]
     """
     if isinstance(spec, str) and re.fullmatch(r"[^a-zA-Z/\\]*:[^/\\]*", spec) and not os.path.exists(spec):
-        return _steps(spec, views)
+        return within_turns(_steps(spec, views))
     kind = identify(spec)
     if kind == "NumPy":
         angles = _from_array(spec)
@@ -46,7 +48,27 @@ def read_angles(spec: FilePath, views: int) -> np.ndarray:
     bad = np.flatnonzero(~np.isfinite(angles))
     if bad.size:
         raise refusal(spec, f"angle {bad[0]} (counting from 0) is {angles[bad[0]]}; give every view an angle")
-    return angles
+    return within_turns(in_degrees(angles))
+
+
+def in_degrees(angles: np.ndarray) -> np.ndarray:
+    """Convert a file's angles if they are plainly radians.
+
+    They are if they would span no more than 6.4 degrees, which makes no scan; if they cover a whole number of half
+    turns to four digits; or if they step by a golden angle.
+    """
+    if len(angles) < 3 or not np.isfinite(angles).all():
+        return angles
+    span, step = np.ptp(angles), abs(np.median(np.diff(angles)))
+    halves = np.array([span, span * len(angles) / (len(angles) - 1)]) / np.pi
+    is_whole = (np.abs(halves - halves.round()) < 3e-4).any() and span < 41 * np.pi
+    is_golden = (np.abs(step - _GOLDEN_STEPS) < 3e-4).any()
+    return np.degrees(angles) if span < 2 * np.pi + 0.1 or is_whole or is_golden else angles
+
+
+def within_turns(degrees: np.ndarray) -> np.ndarray:
+    """Take angles of over two turns modulo one, so that in radians they cannot be mistaken for degrees."""
+    return degrees % 360 if np.isfinite(degrees).all() and np.ptp(degrees) > 725 else degrees
 
 
 def _steps(spec: str, views: int) -> np.ndarray:

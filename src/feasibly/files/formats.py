@@ -10,8 +10,11 @@ from pathlib import Path
 from .errors import FilePath, refusal, system_fault
 
 FITS_ENDINGS = (".fits", ".fit", ".fts")
-IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", *FITS_ENDINGS)
-STACK_ENDINGS = (".npy", ".tif", ".tiff", *FITS_ENDINGS)
+MRC_ENDINGS = (".mrc", ".mrcs", ".st", ".ali", ".rec")
+IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".mrc", *FITS_ENDINGS)
+STACK_ENDINGS = (".npy", ".tif", ".tiff", ".mrc", *FITS_ENDINGS)
+# HDF5 allows a block of the user's own bytes before its signature, and older MRC files have none.
+_BY_ENDING = dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), "HDF5") | dict.fromkeys(MRC_ENDINGS, "MRC")
 
 _SIGNATURES = {
     "NumPy": (b"\x93NUMPY",),
@@ -36,12 +39,15 @@ def identify(path: FilePath) -> str | None:
         if not stat.S_ISREG(mode):
             raise refusal(path, "it is a pipe or a device; save its content to a file first")
         with open(path, "rb") as file:
-            start = file.read(8)
+            start = file.read(212)
     except OSError as error:
         raise system_fault(path, error, "give the path of a file you can read") from error
     if not start:
         raise refusal(path, "the file is empty; copy or export it again")
-    return next((name for name, signatures in _SIGNATURES.items() if start.startswith(signatures)), None)
+    if start[208:] == b"MAP ":  # its first bytes are its width, which may spell anything
+        return "MRC"
+    named = (name for name, signatures in _SIGNATURES.items() if start.startswith(signatures))
+    return next(named, _BY_ENDING.get(Path(path).suffix.lower()))
 
 
 def require_astropy(path: FilePath) -> None:

@@ -1,10 +1,15 @@
 """Reading an image of any supported format."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from .bitmaps import decode_bmp, decode_jpeg, decode_png
 from .errors import FilePath, decoding, quietly, refusal
 from .fits import read_fits
 from .formats import identify
 from .limits import describe
+from .mrc import open_mrc
 from .npy import read_array
 from .picture import Picture, as_floats, from_channels
 from .tiff_colours import read_tiff
@@ -19,7 +24,7 @@ def read_image(path: FilePath) -> Picture:
     Parameters
     ----------
     path : str or path-like
-        A PNG, JPEG, TIFF, BMP, FITS or ``.npy`` file. The content decides the format. An array of three or four
+        A PNG, JPEG, TIFF, BMP, FITS, MRC or ``.npy`` file. The content decides the format. An array of three or four
         axes is colour if the last has length 3.
 
     Returns
@@ -34,15 +39,17 @@ def read_image(path: FilePath) -> Picture:
     """
     kind = identify(path)
     if kind == "NumPy":
-        return _from_array(path)
+        return _from_array(path, read_array(path))
+    if kind == "MRC":
+        with open_mrc(path) as (samples, size):
+            return replace(_from_array(path, np.array(samples)), metadata={"pixel size": size})
     if kind is None or kind not in _DECODERS | _READERS:
-        raise refusal(path, "it is not a PNG, JPEG, TIFF, BMP, FITS or .npy image; convert it to one of these")
+        raise refusal(path, "it is not a PNG, JPEG, TIFF, BMP, FITS, MRC or .npy image; convert it to one of these")
     with decoding(path, kind), quietly():
         return _READERS[kind](path) if kind in _READERS else from_channels(_DECODERS[kind](path))
 
 
-def _from_array(path: FilePath) -> Picture:
-    array = read_array(path)
+def _from_array(path: FilePath, array: np.ndarray) -> Picture:
     if array.dtype.kind == "c":
         raise refusal(path, "it holds complex numbers, not an image; save the magnitude or the real part")
     colour = array.ndim > 2 and array.shape[-1] == 3

@@ -12,28 +12,34 @@ from .fits import write_fits
 from .formats import FITS_ENDINGS, output_ending
 from .levels import stored_alpha, stored_samples
 from .limits import describe
+from .mrc import write_mrc
 from .output import atomic
 from .picture import Picture, as_floats
 from .stack import write_npy, write_tiff
+from .tiff_metadata import TiffMetadata
 
 _LONGEST_SIDE = {".jpg": 65_500, ".jpeg": 65_500, ".png": 1_000_000}
 
 
-def write_image(path: FilePath, data: ArrayLike, *, like: Picture | None = None) -> None:
+def write_image(
+    path: FilePath, data: ArrayLike, *, like: Picture | None = None, pixel_size: float | None = None
+) -> None:
     """Write an image or a stack, completely or not at all.
 
     Parameters
     ----------
     path : str or path-like
-        The ending picks the format: ``.npy``, ``.tif``, ``.tiff``, ``.png``, ``.jpg``, ``.jpeg``, ``.bmp`` or
-        ``.fits``.
+        The ending picks the format: ``.npy``, ``.tif``, ``.tiff``, ``.png``, ``.jpg``, ``.jpeg``, ``.bmp``,
+        ``.mrc`` or ``.fits``.
     data : array_like
-        Samples of shape ``([Z,] H, W[, 3])``, or that of `like`. ``.npy`` and FITS hold them as floats.
+        Samples of shape ``([Z,] H, W[, 3])``, or that of `like`. ``.npy``, MRC and FITS hold them as floats.
         All but ``.npy`` hold the magnitude of complex samples.
     like : Picture, optional
         The input that `data` was made from. It says whether the last axis is colour. Its alpha channel goes to PNG
         and TIFF, and its axes and metadata to its own format. If it held integers, `data` is rounded and clipped to
         their type. Otherwise TIFF holds float32, and pictures span the range of `data` from black to white.
+    pixel_size : float, optional
+        In metres, which TIFF and MRC record. By default that of an MRC input.
 
     Raises
     ------
@@ -63,8 +69,14 @@ def write_image(path: FilePath, data: ArrayLike, *, like: Picture | None = None)
 
     real = np.abs(array) if array.dtype.kind == "c" else array
     metadata = {} if like is None else like.metadata
+    pixel_size = pixel_size or metadata.get("pixel size")
+    planes = np.moveaxis(real, -1, 0) if colour else real
+    if ending == ".mrc":
+        with atomic(path) as temporary:
+            stack = planes.reshape(-1, *planes.shape[-2:])
+            write_mrc(temporary, stack, planes.shape if planes.ndim == 2 else stack.shape, pixel_size)
+        return
     if ending in FITS_ENDINGS:
-        planes = np.moveaxis(real, -1, 0) if colour else real
         with atomic(path) as temporary:
             write_fits(temporary, [planes], planes.shape, np.result_type(real, np.float32), metadata.get("FITS"))
         return
@@ -77,7 +89,8 @@ def write_image(path: FilePath, data: ArrayLike, *, like: Picture | None = None)
         pages = np.ascontiguousarray(samples).reshape(-1, *samples.shape[-3:])
         pages = pages[..., 0] if pages.shape[-1] == 1 else pages
         if ending in (".tif", ".tiff"):
-            write_tiff(temporary, pages, pages.shape, pages.dtype, metadata.get("TIFF"), outer)
+            tags = TiffMetadata.of_size(pixel_size, imagej=True) if pixel_size else metadata.get("TIFF")
+            write_tiff(temporary, pages, pages.shape, pages.dtype, tags, outer)
         else:
             _encode(temporary, ending, pages[0])
 

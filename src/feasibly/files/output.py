@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .errors import FilePath, refusal, system_fault
 from .formats import IMAGE_ENDINGS, output_ending
+from .partial import beside, claimed, remove_leftovers
 
 _FIXES = {
     errno.ENOENT: "create its folder first",
@@ -57,9 +58,9 @@ def check_output(
         if not target.parent.stat().st_mode & 0o222:
             raise PermissionError(errno.EACCES, "")
         # Only a trial accounts for access lists and read-only mounts.
-        trial = _beside(target)
+        trial = beside(target)
         trial.touch(exist_ok=False)
-        trial.unlink()
+        trial.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -75,17 +76,16 @@ def atomic(path: FilePath) -> Iterator[Path]:
     ------
     pathlib.Path
         An empty file in the same folder, with the same ending. It replaces `path` when the block ends, and
-        is removed if the block raises anything, Ctrl-C included.
+        is removed if the block raises anything, Ctrl-C included. Such files of killed runs are removed first.
     """
     with _writing(path):
         target = _target(path)
-    temporary = _beside(target)
+    remove_leftovers(target)
+    temporary = beside(target)
     with _writing(path, temporary):
         try:
-            # Unlike `tempfile`, which makes private files, this leaves the permissions to the umask.
-            temporary.touch(exist_ok=False)
-            yield temporary
-            with open(temporary, "r+b") as file:
+            with claimed(temporary) as file:
+                yield temporary
                 os.fsync(file.fileno())
             os.replace(temporary, target)
         except BaseException:
@@ -101,10 +101,6 @@ def _target(path: FilePath) -> Path:
     if target.exists() and not target.is_file():
         raise refusal(path, "it is a pipe or a device; name a regular file")
     return target
-
-
-def _beside(target: Path) -> Path:
-    return target.with_name(f".{target.stem[:40]}.{os.urandom(6).hex()}.part{target.suffix}")
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Streaming slices to the formats that hold a stack: .npy, TIFF and FITS.
+"""Streaming slices to the formats that hold a stack: .npy, TIFF, MRC and FITS.
 
 Samples go through Python's own `write`. NumPy's `tofile`, which `numpy.save` and tifffile use for arrays,
 does not say why a write failed.
@@ -14,6 +14,7 @@ from .errors import FilePath, refusal
 from .fits import write_fits
 from .formats import FITS_ENDINGS, output_ending
 from .limits import describe
+from .mrc import write_mrc
 from .output import atomic
 from .tiff_metadata import TiffMetadata
 
@@ -22,17 +23,21 @@ _CLASSIC_TIFF_BYTES = 2**31
 _TAG_BYTES_PER_PAGE = 1024
 
 
-def write_stack(path: FilePath, slices: Iterable[np.ndarray], shape: Sequence[int]) -> None:
+def write_stack(
+    path: FilePath, slices: Iterable[np.ndarray], shape: Sequence[int], *, pixel_size: float | None = None
+) -> None:
     """Write a float32 volume one slice at a time, completely or not at all.
 
     Parameters
     ----------
     path : str or path-like
-        A name ending in ``.npy``, ``.tif``, ``.tiff`` or ``.fits``. A TIFF file over 2 GiB is a BigTIFF.
+        A name ending in ``.npy``, ``.tif``, ``.tiff``, ``.mrc`` or ``.fits``. A TIFF file over 2 GiB is a BigTIFF.
     slices : iterable of numpy.ndarray
         The slices in order. Each is written before the next is asked for. Complex ones give their magnitude.
     shape : sequence of int
         ``(slices, height, width)``.
+    pixel_size : float, optional
+        The side of a voxel in metres, which TIFF and MRC record.
 
     Raises
     ------
@@ -49,8 +54,14 @@ def write_stack(path: FilePath, slices: Iterable[np.ndarray], shape: Sequence[in
         checked = _checked(path, slices, volume)
         if ending in FITS_ENDINGS:
             write_fits(temporary, checked, volume, np.dtype(np.float32))
+        elif ending == ".mrc":
+            write_mrc(temporary, checked, volume, pixel_size)
+        elif ending == ".npy":
+            write_npy(temporary, checked, volume, np.dtype(np.float32))
         else:
-            (write_npy if ending == ".npy" else write_tiff)(temporary, checked, volume, np.dtype(np.float32))
+            is_small = _tiff_bytes(volume, np.dtype(np.float32)) <= _CLASSIC_TIFF_BYTES
+            metadata = TiffMetadata.of_size(pixel_size, imagej=is_small) if pixel_size else None
+            write_tiff(temporary, checked, volume, np.dtype(np.float32), metadata)
         # tifffile stops asking once it has enough, which would hide a surplus slice.
         next(checked, None)
 
@@ -62,6 +73,10 @@ def write_npy(path: Path, parts: Iterable[np.ndarray], shape: tuple[int, ...], d
         np.lib.format.write_array_header_1_0(file, header)
         for part in parts:
             file.write(part.ravel().view(np.uint8).data)
+
+
+def _tiff_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    return math.prod(shape) * dtype.itemsize + shape[0] * _TAG_BYTES_PER_PAGE
 
 
 def write_tiff(
@@ -79,7 +94,7 @@ def write_tiff(
     import tifffile
 
     channels, outer = shape[3] if len(shape) == 4 else 1, outer or {}
-    size = math.prod(shape) * dtype.itemsize + shape[0] * _TAG_BYTES_PER_PAGE
+    size = _tiff_bytes(shape, dtype)
     axes = "".join(outer) + "YX" + "S" * (channels > 1) if outer or shape[0] == 1 else None
     flavour, tags = (metadata or TiffMetadata()).for_writing(axes, dtype, channels)
     # ImageJ has its own way with large files, and reads no BigTIFF.

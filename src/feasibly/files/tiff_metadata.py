@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .units import in_metres
+
+_CENTIMETRE = 3
 # ImageJ's other entries count the pages, which tifffile does anew, or set a display range, which no longer fits.
 _IMAGEJ = ("unit", "yunit", "zunit", "tunit", "spacing", "finterval", "fps", "mode", "LUTs", "Labels", "Info")
 _OME_PIXELS = (
@@ -24,6 +27,22 @@ class TiffMetadata:
     tags: dict[str, Any] = field(default_factory=dict)  # the resolution and its unit
     imagej: dict[str, Any] | None = None
     ome: dict[str, Any] | None = None
+
+    @classmethod
+    def of_size(cls, metres: float, *, imagej: bool) -> "TiffMetadata":
+        """For cubic voxels. In centimetres, ImageJ and readers of the plain tags agree."""
+        tags = {"resolution": (0.01 / metres,) * 2, "resolutionunit": _CENTIMETRE}
+        return cls(tags, {"unit": "cm", "spacing": 100 * metres} if imagej else None)
+
+    def pixel_size(self) -> float | None:
+        """A pixel's width in metres. Dots per inch are a printer's, and say nothing of the object."""
+        if self.ome is not None:
+            return in_metres(self.ome.get("PhysicalSizeX"), self.ome.get("PhysicalSizeXUnit", "um"))
+        if not self.tags:
+            return None
+        pixels, length = self.tags["resolution"][0]
+        unit = (self.imagej or {}).get("unit", "cm" if self.tags["resolutionunit"] == _CENTIMETRE else "")
+        return in_metres(length / pixels, unit)
 
     def for_writing(self, axes: str | None, dtype: np.dtype, channels: int) -> tuple[dict[str, bool], dict[str, Any]]:
         """Keywords for `TiffWriter` and for its `write`. ImageJ's format holds only some kinds of samples."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import Array
+from feasibly.backends.selector import to_host
 from feasibly.imaging.job import Job
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import ForwardModel
@@ -14,7 +15,7 @@ from feasibly.sets.variation import slope_lengths
 
 
 class Fitting:
-    """The model changes in one way as the work goes on: samples are found to be outliers."""
+    """The model changes as the work goes on: samples are found to be outliers, and at last the offsets are known."""
 
     def __init__(self, job: Job, model: ForwardModel, dtype: Any) -> None:
         self.job, self.backend, self.model, self.dtype = job, job.backend, model, dtype
@@ -30,6 +31,19 @@ class Fitting:
             mask.flat[indices] = True
             self.model = self.model._replace(samples=samples.without(mask))
         self.fit, self.count = Misfit(self.backend, self.model, self.dtype), self.model.samples.trusted()
+
+    def take_off_offsets(self, x: Array) -> bool:
+        """Make the offsets that go with x a part of the data, if they matter. Returns whether they did."""
+        if self.model.offsets is None:
+            return False
+        residual = self.fit.residual(x)
+        left, samples = self.fit.without_offsets(residual), self.model.samples
+        before, after = (float(self.backend.xp.sum(own * self.fit.each_weighted(own))) for own in (residual, left))
+        if matter := after < 0.95 * before:
+            samples = samples._replace(values=samples.values - to_host(residual - left))
+        self.model = self.model._replace(samples=samples, offsets=None)
+        self.fit = Misfit(self.backend, self.model, self.dtype)
+        return matter
 
     def least_noise(self, x: Array) -> float:
         """The noise that matters, which is never below rounding unless the user says so."""

@@ -53,6 +53,7 @@ class Job:
         self.callback, self.checkpoint = callback, checkpoint
         self.name, self.stopped, self.window = backend, False, Window()
         self.warnings: list[str] = []
+        self.notes: dict[str, Any] = {}  # what every checkpoint is to hold besides the run
         self._history: list[Sequence[float]] = []
         self._stages: list[Sequence[float]] = []
         self._iterations, self._passes = 0, 0.0
@@ -120,7 +121,7 @@ class Job:
         self._stages.append((self._passes, misfit, variation))
         self._remark = f"misfit {misfit:.3g}, variation {variation:.4g}"
 
-    def resume(self, identities: Sequence[tuple[Any, ...]], prior: str) -> dict[str, np.ndarray] | None:
+    def resume(self, identities: Iterable[tuple[Any, ...]], prior: str) -> dict[str, np.ndarray] | None:
         """Open the checkpoint of the job that any of the identities describes, and return what it holds."""
         if self.checkpoint is None:
             return None
@@ -136,12 +137,17 @@ class Job:
             self._stages = saved["stages"].tolist()
         return saved
 
+    def refusal(self, reason: str) -> ValueError:
+        """The error for a checkpoint that `resume` has opened."""
+        assert self._archive is not None
+        return self._archive.refuse(reason)
+
     def save(self, x: Array, numbers: Sequence[float], state: Any = (), *, last: bool, **more: Any) -> None:
         """Record the run after a whole stage. The state is a tree of arrays that `restored` gives back."""
         if self._archive is not None and not self.stopped and (last or self._archive.is_due()):
             arrays: dict[str, Any] = {path: to_host(value) for path, value in walk(state, "state")}
             arrays |= {"x": to_host(x), "numbers": np.array(numbers, float), "prior": self._prior, **more}
-            self._archive.save({**arrays, **self._tables()})
+            self._archive.save({**arrays, **self.notes, **self._tables()})
 
     @staticmethod
     def restored(like: Any, saved: dict[str, np.ndarray]) -> Any:

@@ -9,6 +9,7 @@ from feasibly.backends.base import Backend
 from feasibly.backends.selector import move
 from feasibly.core.vectors import dot
 from feasibly.imaging.model import ForwardModel
+from feasibly.imaging.offsets import elimination
 from feasibly.operators.base import derived
 from feasibly.sets.base import Family
 from feasibly.sets.share import Figures, Share
@@ -17,7 +18,8 @@ from feasibly.sets.share import Figures, Share
 class Misfit(Family):
     """The set A x = y on a backend, with each sample weighted by the inverse of its variance.
 
-    A missing sample has no weight, and a saturated one pulls only from below. Distances are divided by |A|.
+    A missing sample has no weight, and a saturated one pulls only from below. The model's offsets are
+    left out of the residual at their price. Distances are divided by |A|.
     """
 
     _exact = False
@@ -30,6 +32,8 @@ class Misfit(Family):
             weights = np.where(missing, 0, np.float32(1) if weights is None else weights)
         self._backend, self.A, self.y = backend, A._bound(backend, dtype), move(backend, y, real)
         self.weights = None if weights is None else move(backend, weights, real)
+        each = np.broadcast_to(1.0 if weights is None else weights, y.shape)
+        self.elimination = None if model.offsets is None else elimination(backend, model.offsets, each, real)
         self.saturated = None if saturated is None else move(backend, saturated)
         gain = backend.widen(backend.read(derived(self.A, real, rows=False)))
         self.gain = backend.small.xp.where(gain > 0, gain, 1.0)
@@ -41,7 +45,15 @@ class Misfit(Family):
         xp, residual = self._backend.xp, self.y - predicted
         return residual if self.saturated is None else xp.where(self.saturated, xp.maximum(residual, 0.0), residual)
 
+    def without_offsets(self, residual: Array) -> Array:
+        if self.elimination is None:
+            return residual
+        return residual - self.elimination.offsets_in(self._backend.xp, residual, self.weights)
+
     def weighted(self, values: Array) -> Array:
+        return self.each_weighted(self.without_offsets(values))
+
+    def each_weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
     def back(self, values: Array, like: Array) -> Array:

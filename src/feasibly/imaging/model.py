@@ -7,6 +7,7 @@ import numpy as np
 from feasibly.backends.arrays import Shape
 from feasibly.imaging.limits import Limits
 from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.offsets import Offsets
 from feasibly.imaging.samples import Samples
 from feasibly.operators.base import Operator
 
@@ -42,6 +43,9 @@ class ForwardModel(NamedTuple):
     basis: np.ndarray | None = None  # the orthogonal mixtures of channels that are shrunk apart, if not the channels
     doubts: tuple[str, ...] = ()  # about the input
     whitened: tuple[Operator, np.ndarray] | None = None  # A and y with the noise of their first axis made independent
+    offsets: Offsets | None = None
+    has_views: bool = False  # whether the rows of y are exposures, each of which may be bad as a whole
+    corrections: tuple[str, ...] = ()  # what was done about the instrument's faults
 
     @property
     def blurs(self) -> bool:

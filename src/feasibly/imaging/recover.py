@@ -1,7 +1,7 @@
 """From a model to a checked image, by the prior that was asked for."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -150,10 +150,15 @@ def recover(
     model: ForwardModel,
     start: np.ndarray | Callable[[], np.ndarray],
     plan: Plan,
-    identities: Sequence[tuple[Any, ...]],
+    identities: Iterable[tuple[Any, ...]],
+    adopt: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] | None = None,
 ) -> Recovery:
-    """`start` is an image, or a function that makes a good one and is not called when resuming."""
-    saved = job.resume([(*identity, plan.noise) for identity in identities], plan.label)
+    """`start` is an image, or a function that makes a good one and is not called when resuming.
+
+    `adopt` makes a checkpoint's content fit the model, where that is not settled by the identities alone.
+    """
+    saved = job.resume(((*identity, plan.noise) for identity in identities), plan.label)
+    saved = saved if saved is None or adopt is None else adopt(saved)
     job.warnings += model.doubts
     with job, job.backend.context():
         x = job.place(saved["x"] if saved is not None else start() if callable(start) else start)

@@ -1,5 +1,6 @@
 """What a recipe returns."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,15 @@ import numpy as np
 
 from feasibly.backends.selector import backend_of
 from feasibly.result import Result
+
+
+def by_kind(each: Sequence[Sequence[str]]) -> list[list[tuple[int, str]]]:
+    """The sentences of several results with the results' numbers, in groups that differ only in their figures."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for index, sentences in enumerate(each):
+        for sentence in sentences:
+            kinds.setdefault(re.sub(r"-?\d[\d.e+-]*", "", sentence), []).append((index, sentence))
+    return list(kinds.values())
 
 
 class Recovery(Result):
@@ -19,6 +29,8 @@ class Recovery(Result):
     ----------
     warnings : tuple of str
         Each is a doubt about the input or the image, and what to do about it. A clean input has none.
+    corrections : tuple of str
+        For `ct`, the faults of the instrument that were allowed for. The misfit is from the corrected data.
     noise : float
         The noise level, as a root mean square. If the result is feasible, that of `x`'s misfit is at most this.
     bound : float
@@ -26,7 +38,7 @@ class Recovery(Result):
     ignored : int
         Samples that were left out: NaN, masked, saturated or outliers.
     center : float or None
-        For `ct`, the bin of the rotation axis.
+        For `ct`, the bin of the rotation axis at the middle slice.
     sensitivities : array or None
         For `mri`, the coil maps, as (coils, rows, columns) on the host.
     stages : array
@@ -35,6 +47,7 @@ class Recovery(Result):
     """
 
     warnings: tuple[str, ...] = ()
+    corrections: tuple[str, ...] = ()
     noise: Any
     bound: Any
     ignored: int
@@ -66,6 +79,7 @@ class Recovery(Result):
             noise=np.array([part.noise for part in slices]),
             bound=np.array([part.bound for part in slices]),
             warnings=tuple(dict.fromkeys(doubt for part in slices for doubt in part.warnings)),
+            corrections=tuple(first for (_, first), *_ in by_kind([part.corrections for part in slices])),
             ignored=sum(part.ignored for part in slices),
             _numbers=(*work, *worst._numbers[2:]),
         )

@@ -85,7 +85,7 @@ def _spectra(work: Fitting, like: Array) -> tuple[np.ndarray, np.ndarray]:
     impulse[tuple(size // 2 for size in shape)] = 1
     response = fit.A._forward(work.backend.cast(work.job.place(impulse), like.dtype))
     # Which samples are missing matters where all rays or waves meet the centre, and not where only a few do.
-    response = to_host(fit.back(fit.weighted(response) if work.model.psf is None else response, like))
+    response = to_host(fit.back(fit.each_weighted(response) if work.model.psf is None else response, like))
     response = response[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
     # A window of the response resolves the spectrum well enough, at a cost that does not grow with the image.
     half = int((2**16) ** (1 / response.ndim)) // 2

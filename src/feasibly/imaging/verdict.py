@@ -13,6 +13,7 @@ from feasibly.imaging.least_squares import DataStep
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rows import finest_noise
+from feasibly.imaging.outliers import late_views, listed
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.window import neutral
 from feasibly.operators import Mask
@@ -102,6 +103,8 @@ def _pressed(work: Fitting, x: Array, allowed: float) -> str | None:
 def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
     """The result. `smoothed_for` is the noise level that the prior came to assume, if it raised the estimate."""
     job, model = work.job, work.model
+    trends = work.take_off_offsets(x) and not model.corrections
+    corrections = ("The background sloped or drifted, which was allowed for.",) if trends else model.corrections
     _settle_ceiling(work, x)
     x = meet(job, work.known(), x)
     x = _closer(work, x) if model.given else x
@@ -126,14 +129,19 @@ def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
             f"Some samples, the first in row {row} and column {column}, are sharper than the PSF allows. They were "
             "found late and may have marked the image: mask them, or make them NaN."
         )
+    if model.has_views and len(views := late_views(work)):
+        job.warnings.append(
+            f"Views that do not fit the image from the others were left out: {listed(views)}, counted from 0. Check "
+            "their angles, and whether the sample moved."
+        )
     if not job.stopped and (doubt := _pressed(work, x, 3 * expected)):
         job.warnings.append(doubt)
 
-    samples, bound = model.samples, work.variation(x)
+    samples, bound = work.model.samples, work.variation(x)
     A, y, left_out = model.A, samples.values, samples.left_out()
     if left_out is not None:
         A, y = Mask(neutral(~left_out)) @ A, np.where(left_out, 0, y)
     data = Preimage(A, Ball(noise * math.sqrt(max(work.count, 1)), center=job.place(y)))
     job.log_stage(misfit, bound)
     sets = [data, TotalVariationBall(bound, axes=model.axes), *work.known()]
-    return job.finish(sets, x, noise=float(noise), bound=bound, ignored=y.size - work.count)
+    return job.finish(sets, x, noise=float(noise), bound=bound, ignored=y.size - work.count, corrections=corrections)

@@ -29,7 +29,20 @@ def line_integrals(counts: np.ndarray, dark: np.ndarray | float, beam: np.ndarra
     """Return -log of the transmission. Values below 0 are noise, and clipping them would bias the air."""
     with np.errstate(all="ignore"):
         values = np.log(beam / (counts.astype(np.float64) - dark))
-    return finite_or_nan(np.where(usable(counts), values, np.nan))
+    return np.where(usable(counts), values, np.nan)
+
+
+def binned(rows: np.ndarray, factor: int, *, counts: bool) -> np.ndarray:
+    """Join (rows, views, bins) of line integrals into one row of wider bins, leaving NaN out.
+
+    A larger pixel would have added counts, so their transmissions are averaged, which also avoids the logarithm's
+    bias where they are few.
+    """
+    blocks = rows[..., : rows.shape[-1] // factor * factor].reshape(*rows.shape[:2], -1, factor).astype(np.float64)
+    known = np.isfinite(blocks)
+    with np.errstate(all="ignore"):
+        means = np.sum(np.exp(-blocks) if counts else blocks, axis=(0, 3), where=known) / known.sum(axis=(0, 3))
+        return finite_or_nan(-np.log(means) if counts else means)
 
 
 def finite_or_nan(values: np.ndarray) -> np.ndarray:

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..angles import in_degrees
 from ..errors import FilePath, refusal
 from ..limits import check_size, check_stored, describe
-from .recording import Frames
+from ..units import in_metres
+from .recording import Frames, check_detector
 
 # No filter shrinks measurements this much: a dataset that seems to was declared and never written.
 _BEST_RATIO = 10**5
+_MOST_SETTINGS = 10**6  # some writers repeat a setting for every frame
 
 
 def find(path: FilePath, group: Any, name: str) -> Any:
@@ -55,18 +58,61 @@ def frames_of(path: FilePath, dataset: Any, order: tuple[int | None, int | None,
     return frames
 
 
+def order_of(dataset: Any, default: tuple[int, int, int]) -> tuple[int, int, int]:
+    """Read an `axes` attribute such as ``y:theta:x``."""
+    names = [name.strip() for name in text_of(dataset.attrs.get("axes", "")).split(":")]
+    if len(names) != 3 or "x" not in names or "y" not in names:
+        return default
+    rows, bins = names.index("y"), names.index("x")
+    return 3 - rows - bins, rows, bins
+
+
+def field_of(path: FilePath, dataset: Any, projections: Frames, order: tuple[int, int, int]) -> Frames:
+    """Wrap flat or dark fields, for projections whose axes are in this order."""
+    detector = projections.shape[1:]
+    if dataset.ndim == 1:
+        frames = frames_of(path, dataset, (None, None, 0))
+    elif dataset.ndim == 2:
+        frames = frames_of(path, dataset, (0, None, 1) if detector[0] == 1 else (None, 0, 1))
+    else:
+        # Writers that reorder the projections do not always label the fields, or reorder them.
+        frames = frames_of(path, dataset, order_of(dataset, (0, 1, 2) if dataset.shape[1:] == detector else order))
+    check_detector(path, dataset.name, frames, projections)
+    return frames
+
+
+def number_of(dataset: Any) -> float | None:
+    """Return the first number of a small dataset, or None if it holds none."""
+    if dataset is None or not 0 < dataset.size <= _MOST_SETTINGS:
+        return None
+    try:
+        number = float(np.ravel(dataset[()])[0])
+    except (TypeError, ValueError):
+        return None
+    return number if np.isfinite(number) else None
+
+
+def _units_of(dataset: Any) -> str:
+    return text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip()
+
+
+def length_of(dataset: Any, usual_unit: str = "") -> float | None:
+    """Return a length in metres, or None if it or its unit is not known."""
+    return None if dataset is None else in_metres(number_of(dataset), _units_of(dataset) or usual_unit)
+
+
 def degrees_of(path: FilePath, dataset: Any) -> np.ndarray | None:
-    """Read angles, which are degrees unless a `units` attribute says otherwise."""
+    """Read angles, which are degrees unless a `units` attribute or their values say otherwise."""
     if dataset is None or dataset.size == 0:
         return None
     check_size(path, dataset.shape)
     _check_readable(path, dataset)
     angles = np.asarray(dataset[()], np.float64).ravel()
-    units = text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip()
+    units = _units_of(dataset)
     if units.startswith("rad"):
         return np.degrees(angles)
     if units in ("", "\u00b0") or units.startswith("deg"):
-        return angles
+        return in_degrees(angles)
     raise refusal(path, f"{dataset.name} has the units {units!r}; set them to 'degrees' or 'radians'")
 
 

@@ -1,24 +1,22 @@
-"""The two HDF5 layouts of synchrotron scans: Data Exchange and NeXus NXtomo."""
+"""Finding the scan in an HDF5 file."""
 
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
 from ..errors import FilePath, refusal
 from ..limits import describe
-from .datasets import degrees_of, find, frames_of, is_written, text_of
-from .recording import Recording, Selection
+from .datasets import find, text_of
+from .exchange import read_exchange
+from .nxtomo import DATA, is_entry, read_nxtomo
+from .recording import Recording
 
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
-_NX_DATA = "instrument/detector/data"
+_MOST_LISTED = 8
 
 
 @contextmanager
-def open_hdf5(path: FilePath) -> Iterator[Recording]:
-    """Open whichever of the two layouts the file has."""
+def open_file(path: FilePath) -> Iterator[Any]:
     import h5py
 
     try:
@@ -28,95 +26,68 @@ def open_hdf5(path: FilePath) -> Iterator[Recording]:
             raise refusal(path, "another program is writing it; wait until that has closed it") from error
         raise
     with file:
-        if find(path, file, "exchange/data") is not None:
-            yield _data_exchange(path, file["exchange"])
-        else:
-            yield _nxtomo(path, _nxtomo_entry(path, file))
+        yield file
 
 
-def _data_exchange(path: FilePath, group: Any) -> Recording:
-    data = group["data"]
-    order = _axis_order(data, (0, 1, 2))
-    projections = frames_of(path, data, (0, None, 1) if data.ndim == 2 else order)
-
-    def field(name: str) -> Selection | None:
-        dataset = find(path, group, name)
-        if not is_written(dataset):
-            return None
-        detector = projections.shape[1:]
-        if dataset.ndim == 1:
-            frames = frames_of(path, dataset, (None, None, 0))
-        elif dataset.ndim == 2:
-            frames = frames_of(path, dataset, (0, None, 1) if detector[0] == 1 else (None, 0, 1))
-        else:
-            # Writers that reorder the projections do not always label the fields, or reorder them.
-            default = (0, 1, 2) if dataset.shape[1:] == detector else order
-            frames = frames_of(path, dataset, _axis_order(dataset, default))
-        if frames.shape[1:] != detector:
-            raise refusal(
-                path,
-                f"{name} has frames of {describe(frames.shape[1:])} and the projections "
-                f"{describe(detector)}; crop or bin them alike",
-            )
-        return Selection(frames)
-
-    angles = degrees_of(path, find(path, group, "theta"))
-    return Recording(Selection(projections), field("data_white"), field("data_dark"), angles)
-
-
-def _axis_order(dataset: Any, default: tuple[int, int, int]) -> tuple[int, int, int]:
-    """Read an `axes` attribute such as ``y:theta:x``."""
-    names = [name.strip() for name in text_of(dataset.attrs.get("axes", "")).split(":")]
-    if len(names) != 3 or "x" not in names or "y" not in names:
-        return default
-    rows, bins = names.index("y"), names.index("x")
-    return 3 - rows - bins, rows, bins
-
-
-def _nxtomo_entry(path: FilePath, file: Any) -> Any:
+def _groups(parent: Any) -> list[Any]:
     import h5py
 
-    def groups(parent: Any) -> list[Any]:
-        return [child for child in parent.values() if isinstance(child, h5py.Group)]
+    return [child for child in parent.values() if isinstance(child, h5py.Group)]
 
-    def scans(candidates: list[Any]) -> list[Any]:
-        found = [entry for entry in candidates if find(path, entry, _NX_DATA) is not None]
-        return [entry for entry in found if "instrument/detector/image_key" in entry]
 
-    # A file of several techniques keeps its scan one level down, in a subentry.
-    entries = scans(groups(file)) or scans([sub for entry in groups(file) for sub in groups(entry)])
+def _entries(path: FilePath, file: Any) -> list[Any]:
+    """A file of several techniques keeps its scan one level down, in a subentry."""
+    below = (sub for entry in _groups(file) for sub in _groups(entry))
+    return [entry for entry in _groups(file) if is_entry(path, entry)] or [sub for sub in below if is_entry(path, sub)]
+
+
+def _choice(path: FilePath, cause: str, names: list[str]) -> ValueError:
+    if not names:
+        return refusal(path, f"{cause}, and no dataset that could be a scan; open the file that holds the frames")
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return refusal(path, f"{cause}; choose with --dataset among {', '.join(names[:_MOST_LISTED])}{more}")
+
+
+def _candidates(path: FilePath, file: Any) -> list[str]:
+    """NXtomo entries, and datasets of frames with the largest first. Links to other files count."""
+    import h5py
+
+    found: list[tuple[int, str]] = []
+
+    def note(name: str) -> None:
+        item = file.get(name)
+        if isinstance(item, h5py.Dataset) and item.ndim in (2, 3) and item.dtype.kind in "iuf":
+            found.append((-item.size, f"/{name} ({describe(item.shape)})"))
+
+    file.visit_links(note)
+    return [entry.name for entry in _entries(path, file)] or [name for _, name in sorted(found)]
+
+
+def _chosen(path: FilePath, file: Any, dataset: str) -> Recording:
+    """The frames of an NXtomo entry mean that entry, as they include its flats and darks."""
+    data = find(path, file, dataset) if dataset.strip("/") else None
+    for entry in _entries(path, file):
+        if data is not None and entry[DATA] == data:
+            return read_nxtomo(path, entry)
+    group = file.get(dataset) if data is None and dataset else None
+    if hasattr(group, "keys"):
+        if is_entry(path, group):
+            return read_nxtomo(path, group)
+        data = find(path, group, "data")
+    if data is None or data.ndim not in (2, 3):
+        raise _choice(path, f"it has no scan at {dataset}", _candidates(path, file))
+    return read_exchange(path, data)
+
+
+def read_hdf5(path: FilePath, file: Any, dataset: str | None) -> Recording:
+    if dataset is not None:
+        return _chosen(path, file, dataset)
+    if find(path, file, "exchange/data") is not None:
+        return read_exchange(path, file["exchange/data"])
+    entries, default = _entries(path, file), text_of(file.attrs.get("default", "")).strip("/")
     if not entries:
-        raise refusal(
-            path,
-            f"it has neither exchange/data (Data Exchange) nor an entry with {_NX_DATA} and image_key "
-            "(NXtomo); convert it to one of these, or save the projections as TIFF or .npy",
-        )
-    default = text_of(file.attrs.get("default", ""))
+        raise _choice(path, "it has neither the Data Exchange layout nor NXtomo's", _candidates(path, file))
     entries = [entry for entry in entries if entry.name.lower() == f"/{default}"] or entries
     if len(entries) > 1:
-        names = ", ".join(entry.name for entry in entries[:4])
-        raise refusal(path, f"it holds several scans ({names}); name one in the file's `default` attribute")
-    return entries[0]
-
-
-def _nxtomo(path: FilePath, entry: Any) -> Recording:
-    frames = frames_of(path, entry[_NX_DATA], (0, 1, 2))
-    # `image_key_control`, where present, also marks the alignment views that `image_key` calls projections.
-    keyed = find(path, entry, "instrument/detector/image_key_control")
-    if keyed is None:
-        keyed = find(path, entry, "instrument/detector/image_key")
-    if keyed.size != frames.shape[0]:
-        raise refusal(path, f"it has {frames.shape[0]} frames and {keyed.size} image keys; give each a key")
-    keys = np.ravel(keyed[()])
-
-    def select(key: int) -> Selection | None:
-        chosen = np.flatnonzero(keys == key)
-        return Selection(frames, chosen) if chosen.size else None
-
-    projections = select(_PROJECTION)
-    if projections is None:
-        raise refusal(path, "no frame has image_key 0, so it holds no projections; open the scan itself")
-    angles = degrees_of(path, find(path, entry, "sample/rotation_angle"))
-    if angles is not None and angles.size == keys.size:
-        angles = angles[keys == _PROJECTION]
-    return Recording(projections, select(_FLAT), select(_DARK), angles)
+        raise _choice(path, "it holds several scans", [entry.name for entry in entries])
+    return read_nxtomo(path, entries[0])

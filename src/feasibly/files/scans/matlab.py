@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..angles import in_degrees
 from ..errors import FilePath, quietly, refusal
 from ..limits import check_size, describe
+from ..units import in_metres
 from .recording import Recording, Selection, frames_in
 
 
@@ -22,9 +24,10 @@ def open_matlab(path: FilePath) -> Iterator[Recording]:
     angles = parameters.get("angles")
     yield Recording(
         Selection(frames_in(path, sinogram)),
-        angles=None if angles is None else np.asarray(angles, np.float64).ravel(),
+        angles=None if angles is None else in_degrees(np.asarray(angles, np.float64).ravel()),
         fan=_fan(path, parameters),
         counts=False,
+        pixel_size=in_metres(parameters.get("pixelSizePost"), parameters.get("distanceUnit", "mm")),
     )
 
 

@@ -1,6 +1,6 @@
 """What every layout is reduced to: stacks of detector frames, and their geometry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,10 +43,17 @@ class Frames:
         if dtype.kind not in "iuf":
             raise refusal(path, f"its samples are {dtype}; save the scan as integers or floats")
         check_size(path, shape if 0 in shape else (shape[0], shape[2]))
-        self.shape = shape
+        self.shape, self.dtype = shape, dtype
         self._read = read
         self._band = max(1, min(rows_together, CACHE_BYTES // (shape[0] * shape[2] * dtype.itemsize)))
         self._cache: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def joined(cls, path: FilePath, stacks: Sequence["Frames"]) -> "Frames":
+        """The frames of several stacks, with one cache."""
+        shape = (sum(stack.shape[0] for stack in stacks), *stacks[0].shape[1:])
+        dtype = np.result_type(*(stack.dtype for stack in stacks))
+        return cls(path, shape, dtype, lambda rows: np.concatenate([own._read(rows) for own in stacks]), shape[1])
 
     def row(self, index: int) -> np.ndarray:
         """Return one row of every frame, as ``(frames, bins)``. The caller must not change it."""
@@ -76,15 +83,35 @@ class Selection:
 
 
 @dataclass(frozen=True, eq=False)
+class Flats:
+    """Flat fields; and if the layout tells, the number of the view at which each was taken."""
+
+    frames: Selection
+    times: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Recording:
     """The content of a scan file. `counts` is None unless the layout says what the samples are."""
 
     projections: Selection
-    flats: Selection | None = None
+    flats: Flats | None = None
     darks: Selection | None = None
     angles: np.ndarray | None = None
     fan: tuple[float, float] | None = None
     counts: bool | None = None
+    pixel_size: float | None = None  # a bin's width in metres
+    flips: tuple[bool, bool] = (False, False)  # whether the rows, and the bins, are stored backwards
+    doubts: tuple[str, ...] = ()
+
+
+def check_detector(path: FilePath, name: str, field: Frames, projections: Frames) -> None:
+    if field.shape[1:] != projections.shape[1:]:
+        raise refusal(
+            path,
+            f"{name} has frames of {describe(field.shape[1:])} and the projections "
+            f"{describe(projections.shape[1:])}; crop or bin them alike",
+        )
 
 
 def frames_in(path: FilePath, array: np.ndarray) -> Frames:

@@ -3,22 +3,18 @@
 import operator
 import threading
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 
-from ..errors import FilePath, decoding, refusal
-from ..formats import identify
+from ..angles import within_turns
+from ..errors import decoding, refusal
 from .air import air_level, looks_like_counts
-from .correction import dark_level, finite_or_nan, line_integrals, open_beam
-from .hdf5 import open_hdf5
-from .matlab import open_matlab
-from .plain import open_npy, open_tiff
+from .correction import binned, dark_level, finite_or_nan, line_integrals
+from .flats import Beam
 from .recording import Recording
-
-_OPENERS = {"HDF5": open_hdf5, "MATLAB": open_matlab, "NumPy": open_npy, "TIFF": open_tiff}
-_HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
+from .series import Sources
+from .sources import Opening
 
 
 class Scan:
@@ -27,39 +23,60 @@ class Scan:
     Attributes
     ----------
     views, rows, bins : int
-        The number of projections, and the height and width of the detector.
+        The number of projections, and the height and width of the detector after binning.
     angles : numpy.ndarray or None
-        Degrees, as the file lists them. Their number is not checked, so that a caller can replace them.
+        Degrees, in the order of the views. Their number is not checked, so that a caller can replace them.
     fan : tuple of float or None
         The distances from the source to the axis and to the detector, in detector bins. None if the file
         describes no fan beam.
     counts : bool
         Whether the stored samples are taken as counts or transmission, not as line integrals.
+    pixel_size : float or None
+        A bin's width in metres, if the file gives it.
+    name : str
+        For messages.
+    paths : list of pathlib.Path
+        The files that are read.
+    doubts : tuple of str
+        Warnings about the files.
     """
 
     def __init__(
-        self, path: FilePath, kind: str, recording: Recording, resources: ExitStack, counts: bool | None
+        self, opening: Opening, recording: Recording, resources: ExitStack, counts: bool | None, factor: int
     ) -> None:
-        self._path, self._kind, self._resources = path, kind, resources
+        path = self.name = opening.name
+        self._kind, self._resources = opening.kind, resources
         self._recording: Recording | None = recording
         # The rows share one cache and one file position.
         self._lock = threading.Lock()
-        self.views = recording.projections.count
-        self.rows, self.bins = recording.projections.frames.shape[1:]
-        self.angles, self.fan = recording.angles, recording.fan
+        self.views, (height, width) = recording.projections.count, recording.projections.frames.shape[1:]
+        if not 1 <= factor <= width:
+            raise refusal(path, f"its {width} bins cannot be binned by {factor}; choose from 1 to {width}")
+        self.rows, self.bins, self._factor = max(height // factor, 1), width // factor, factor
+        self.angles = None if recording.angles is None else within_turns(recording.angles)
+        self.fan = recording.fan and (recording.fan[0] / factor, recording.fan[1] / factor)
+        self.pixel_size = recording.pixel_size and recording.pixel_size * factor
+        self.paths, self.doubts = opening.paths, recording.doubts
 
         if counts is None:
             counts = True if recording.flats is not None else recording.counts
-        self._air = np.nan
-        if recording.flats is None and counts is not False:
+        self._air, self._beam = np.nan, None
+        if counts is not False:
             # One row decides for all, so that the slices of a volume share one scale.
-            sample = _sample(recording)
+            row, sample = _sample(recording)
             counts = counts or looks_like_counts(sample)
-            self._air = air_level(sample) if counts else np.nan
+            if recording.flats is not None:
+                self._beam = Beam(recording.flats, self.views, row, _dark(recording, row))
+            elif counts:
+                self._air = air_level(sample)
         if counts is None:
             raise refusal(path, "its samples could be counts or line integrals; pass --counts or --logged")
-        if counts and recording.flats is None and np.isnan(self._air):
+        if counts and self._beam is None and np.isnan(self._air):
             raise refusal(path, "it has no positive counts; pass --logged if it holds line integrals")
+        if self._beam is not None and not self._beam.is_lit:
+            raise refusal(
+                path, "its flat field is nowhere above its dark field; give the right ones by --flat and --dark"
+            )
         self.counts = bool(counts)
 
     def sinogram(self, row: int) -> np.ndarray:
@@ -78,17 +95,23 @@ class Scan:
         """
         row = operator.index(row)
         if not 0 <= row < self.rows:
-            raise refusal(self._path, f"it has no row {row}; choose one from 0 to {self.rows - 1}")
-        with self._lock, decoding(self._path, self._kind):
+            raise refusal(self.name, f"it has no row {row}; choose one from 0 to {self.rows - 1}")
+        with self._lock, decoding(self.name, self._kind):
             recording = self._recording
             if recording is None:
-                raise refusal(self._path, "the scan is closed; read it inside the `with` block")
-            samples = recording.projections.row(row)
-            if not self.counts:
-                return finite_or_nan(samples)
+                raise refusal(self.name, "the scan is closed; read it inside the `with` block")
+            height, factor = recording.projections.frames.shape[1], self._factor
+            rows = [self._stored(recording, own) for own in range(height)[row * factor : (row + 1) * factor]]
+        return rows[0] if factor == 1 else binned(np.stack(rows), factor, counts=self.counts)
+
+    def _stored(self, recording: Recording, row: int) -> np.ndarray:
+        upside_down, mirrored = recording.flips
+        row = recording.projections.frames.shape[1] - 1 - row if upside_down else row
+        samples = recording.projections.row(row)
+        if self.counts:
             dark = _dark(recording, row)
-            beam = self._air if recording.flats is None else open_beam(recording.flats.row(row), dark)
-            return line_integrals(samples, dark, beam)
+            samples = line_integrals(samples, dark, self._air if self._beam is None else self._beam.at(row, dark))
+        return finite_or_nan(samples[:, ::-1] if mirrored else samples)
 
     def close(self) -> None:
         """Release the file and the cache."""
@@ -103,17 +126,18 @@ class Scan:
         self.close()
 
 
-def open_scan(path: FilePath, *, counts: bool | None = None) -> Scan:
+def open_scan(
+    path: Sources,
+    *,
+    counts: bool | None = None,
+    flat: Sources | None = None,
+    dark: Sources | None = None,
+    dataset: str | None = None,
+    bin: int = 1,
+) -> Scan:
     """Open a tomographic scan without loading it.
 
-    Parameters
-    ----------
-    path : str or path-like
-        A Data Exchange or NXtomo HDF5 file; a TIFF or ``.npy`` file that is ``(views, bins)`` or
-        ``(views, rows, bins)``; or a MATLAB struct with `sinogram` and `parameters`.
-    counts : bool, optional
-        True for counts or transmission, False for line integrals. By default a scan with flat fields holds
-        counts, and one without is judged by the air at the detector's ends.
+    The arguments are those of `feasibly.imaging.read_scan`.
 
     Returns
     -------
@@ -125,15 +149,12 @@ def open_scan(path: FilePath, *, counts: bool | None = None) -> Scan:
     ValueError
         If the file is not such a scan, is damaged, or has a slice over the size limit.
     """
-    kind = identify(path)
-    # HDF5 allows a block of the user's own bytes before its signature.
-    if kind is None and Path(path).suffix.lower() in _HDF5_ENDINGS:
-        kind = "HDF5"
-    if kind not in _OPENERS:
-        raise refusal(path, "it is not an HDF5, TIFF, .npy or MATLAB scan; convert it to one of these")
-    with decoding(path, kind), ExitStack() as on_failure:
+    with ExitStack() as on_failure:
         resources = on_failure.enter_context(ExitStack())
-        scan = Scan(path, kind, resources.enter_context(_OPENERS[kind](path)), resources, counts)
+        opening = Opening(path, flat, dark, resources)
+        recording = opening.recording(dataset)
+        with decoding(opening.name, opening.kind):
+            scan = Scan(opening, recording, resources, counts, bin)
         on_failure.pop_all()
     return scan
 
@@ -142,11 +163,11 @@ def _dark(recording: Recording, row: int) -> np.ndarray | float:
     return 0.0 if recording.darks is None else dark_level(recording.darks.row(row))
 
 
-def _sample(recording: Recording) -> np.ndarray:
-    """Return the middle row less its dark field, or another if that is blank, as between detector modules."""
+def _sample(recording: Recording) -> tuple[int, np.ndarray]:
+    """Return the middle row and its counts less the dark field; or another if that is blank, as between modules."""
     rows = recording.projections.frames.shape[1]
     for row in dict.fromkeys([rows // 2, rows // 4, 3 * rows // 4, 0, rows - 1]):
         sample = finite_or_nan(recording.projections.row(row) - _dark(recording, row))
         if (sample > 0).any():
             break
-    return sample
+    return row, sample

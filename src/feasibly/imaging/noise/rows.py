@@ -1,15 +1,22 @@
 """White noise from differences between neighbours."""
 
+import math
+
 import numpy as np
 
 _MEDIAN_TO_SIGMA = 1.4826  # for the size of a normal variable
 
 
+def scatter(values: np.ndarray) -> float:
+    """The standard deviation about 0, from the median size. NaN is left out."""
+    sizes = np.abs(values[np.isfinite(values)])
+    return float(_MEDIAN_TO_SIGMA * np.median(sizes)) if sizes.size else 0.0
+
+
 def row_noise(rows: np.ndarray) -> float:
     """The standard deviation in data whose rows are unlike each other, such as a sinogram. NaN is left out."""
     second = np.diff(rows.astype(np.float64), 2, axis=-1) if rows.shape[-1] > 2 else np.zeros(0)
-    second = second[np.isfinite(second)]
-    return float(_MEDIAN_TO_SIGMA * np.median(np.abs(second)) / np.sqrt(6)) if second.size else 0.0
+    return scatter(second) / math.sqrt(6)
 
 
 def finest_noise(planes: np.ndarray) -> float:

@@ -1,97 +1,113 @@
-"""Finding the bin onto which a scan's rotation axis projects."""
+"""The bin onto which the rotation axis projects: estimated by formulas, and checked with coarse images."""
+
+import math
 
 import numpy as np
 
-# Below this span of angles, a shift of the axis looks like a shift of the object.
-_LEAST_SPAN = np.radians(120)
+from feasibly.imaging.tomography.centroids import from_centroids
+from feasibly.imaging.tomography.evidence import Estimate, Evidence, pooled
+from feasibly.imaging.tomography.first_guess import first_guess
+from feasibly.imaging.tomography.trial import Trials
+from feasibly.imaging.tomography.twins import from_twins
+
+#: The largest error, in bins, of an axis that is called found. Errors are stated at about twice their true size.
+FOUND = 0.35
+_PRECISE = 0.12  # an error that no search could improve on
+_COARSE, _FINER = 28, (48, 76, 120)  # cells across the detector
+_SHARP = 5e-4  # of the detector: coarse images tell no finer
+_FINEST = 0.03  # of a cell: the least error of a search with coarse images
+_CLEARLY_BETTER = 0.8  # as a ratio of misfits
+_PLAIN = 2.0  # the depth of a valley that chance does not make
+_UNSETTLED = 0.005  # the share of the data's detail that may be left for want of steps
+_UNEXPLAINED = 0.3  # the share of the data's detail that an image with the right axis may miss
 
 
-def fill_gaps(sinogram: np.ndarray) -> np.ndarray:
-    """NaN replaced by interpolation along each view. A view of nothing but NaN becomes 0."""
-    filled, bins = np.nan_to_num(sinogram), np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(np.isnan(sinogram).any(axis=1) & ~np.isnan(sinogram).all(axis=1)):
-        good = ~np.isnan(sinogram[view])
-        filled[view] = np.interp(bins, bins[good], sinogram[view, good])
-    return filled
+def _candidates(evidence: Evidence) -> list[Estimate]:
+    """The formulas' estimates, the surest first. Those that agree are joined."""
+    centroid = from_centroids(evidence)
+    if centroid is not None and centroid.error < _PRECISE and not evidence.truncated:
+        return [centroid]
+    distinct: list[Estimate] = []
+    for one in sorted(filter(None, [centroid, *from_twins(evidence)]), key=lambda one: one.error):
+        same = [k for k, other in enumerate(distinct) if abs(one.center - other.center) < 1 + min(3 * one.error, 2)]
+        if same:
+            distinct[same[0]] = pooled([distinct[same[0]], one])
+        elif 0 <= one.center <= evidence.bins - 1:
+            distinct.append(one)
+    return distinct
 
 
-def _edges(sinogram: np.ndarray) -> np.ndarray:
-    """The mean of the outermost bins at each end, as (2, views)."""
-    width = max(1, sinogram.shape[1] // 64)
-    return np.array([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
+def _depth(trials: Trials, center: float) -> float:
+    """The misfit beside this axis over its own; or 0 if its image does not explain the data."""
+    low, own, high = trials.misfits(center, (-1.5, 0, 1.5))
+    signal = trials.total - trials.noise
+    is_beaten = min(low, high) < _CLEARLY_BETTER * own - _UNSETTLED * signal
+    if is_beaten or own > 1.5 * trials.noise + _UNEXPLAINED * signal:
+        return 0.0
+    return min(low, high) / max(own, 1e-30)
 
 
-def is_truncated(sinogram: np.ndarray) -> bool:
-    """Whether the object reaches past an end of the detector in some views."""
-    return bool(np.quantile(_edges(sinogram), 0.9, axis=1).max() > 0.1 * np.quantile(sinogram, 0.99))
+def _chosen(trials: Trials, candidates: list[Estimate]) -> Estimate | None:
+    """The surest that lies in a plain valley of the misfit, or else the surest that nothing speaks against."""
+    valleys = (one for one in candidates if _depth(trials, one.center) > _PLAIN)
+    return next(valleys, None) or next((one for one in candidates if _depth(trials, one.center)), None)
 
 
-def find_axis(sinogram: np.ndarray, angles: np.ndarray, *, fan: bool) -> float:
-    """The axis from a sinogram without NaN, or the detector's middle where the scan cannot tell."""
-    middle = (sinogram.shape[1] - 1) / 2
-    lit = sinogram.any(axis=1)
-    order = np.argsort(angles[lit] % (2 * np.pi))
-    views, turns = sinogram[lit][order].astype(np.float64), angles[lit][order] % (2 * np.pi)
-    if len(views) < 3:
-        return middle
-    gaps = np.diff(turns, append=turns[0] + 2 * np.pi)
-    span, step = 2 * np.pi - gaps.max(), float(np.median(gaps[gaps > 1e-9]))
-    if span > 2 * np.pi - max(3 * step, 0.1) and (fan or is_truncated(views)):
-        # Over a whole turn, each ray has a twin on the other side of the axis.
-        return (
-            _mirror_point(*[np.average(views, axis=0, weights=gaps + np.roll(gaps, 1))[None]] * 2)
-            if fan
-            else _from_opposites(views, turns)
-        )
-    if span < _LEAST_SPAN:
-        return middle
-    if not is_truncated(views):
-        return _from_centroids(views, turns, fan)
-    return _from_opposites(views, turns) if span > np.pi - 2.5 * step and not fan else middle
+def _swept(trials: Trials) -> float | None:
+    """The deepest valley of the misfit. Toward the ends fewer rays have twins, so it falls there for any data."""
+    centers = np.arange(1.5, trials.evidence.bins / trials.width - 1) * trials.width
+    misfits = np.array([trials.misfits(center)[0] for center in centers.tolist()])
+    rims = np.minimum(np.maximum.accumulate(misfits), np.maximum.accumulate(misfits[::-1])[::-1])
+    depths = rims / np.maximum(misfits, 1e-30)
+    return float(centers[depths.argmax()]) if depths.max() * _CLEARLY_BETTER > 1 else None
 
 
-def _from_centroids(views: np.ndarray, turns: np.ndarray, fan: bool) -> float:
-    """The centre of mass circles the axis. A fan's perspective adds a second harmonic."""
-    bins = np.arange(views.shape[1])
-    left, right = _edges(views)
-    mass = views - np.median(left + right) / 2
-    # Noise far out in the air would pull with a long lever, so only the shadow and as much again on each side count.
-    shadow = mass.max(axis=0) > 0.05 * mass.max()
-    if not shadow.any() or not np.all((mass * shadow).sum(axis=1) > 0):
-        return (views.shape[1] - 1) / 2
-    first, last = bins[shadow][[0, -1]]
-    mass = mass * (np.abs(bins - (first + last) / 2) <= 1.5 * (last - first + 1))
-    waves = [wave(k * turns) for k in range(1, 2 + fan) for wave in (np.cos, np.sin)]
-    return float(np.linalg.lstsq(np.column_stack([np.ones_like(turns), *waves]), mass @ bins / mass.sum(axis=1))[0][0])
+def _refined(evidence: Evidence, start: Estimate) -> Estimate:
+    """On finer and finer cells, until two estimates vouch for each other."""
+    best, found = start, [start] if math.isfinite(start.error) else []
+    for cells in _FINER:
+        floor = _FINEST * max(evidence.bins / cells, 1)
+        if floor > best.error:
+            continue
+        if (one := Trials(evidence.near_seam(), cells).best_near(best.center)) is None:
+            break
+        found.append(one._replace(error=math.hypot(2 * one.error, floor)))
+        if not math.isfinite(best.error):
+            found += [twin for twin in from_twins(evidence, one.center) if math.isfinite(twin.error)]
+        best = pooled(found)
+        if (len(found) > 1 and best.error < FOUND / 1.5) or best.error > 2 * floor / _FINEST or cells >= evidence.bins:
+            break
+    return best if len(found) > 1 or math.isfinite(start.error) else best._replace(error=math.inf)
 
 
-def _from_opposites(views: np.ndarray, turns: np.ndarray) -> float:
-    """Views half a turn apart are mirror images. If none are, extrapolate from the nearest two pairs."""
-    misses = (turns[None, :] - turns[:, None]) % (2 * np.pi) - np.pi
-    partners = np.abs(misses).argmin(axis=1)
-    least = np.abs(misses).min(axis=1)
-    close = least <= least.min() + 1e-4
-    if least.min() < 1e-3 or close.sum() > 4:
-        return _mirror_point(views[close], views[partners[close]])
-    first = int(least.argmin())
-    near, far = np.argsort(np.abs(misses[first]))[:2]
-    a, b = (_mirror_point(views[[first]], views[[other]]) for other in (near, far))
-    apart = misses[first, far] - misses[first, near]
-    return a - (b - a) * misses[first, near] / apart if abs(apart) > 1e-9 else a
+def _kept_if_near(evidence: Evidence, best: Estimate) -> Estimate:
+    """The plain formula's axis, if the checks cannot tell it from their own.
+
+    Moving the axis moves the image, so a scan keeps the axis of its older results wherever that is as good.
+    """
+    if evidence.truncated or best.error > FOUND:
+        return best
+    guess = first_guess(evidence.views, evidence.orbit.angles, fan=evidence.orbit.fan is not None)
+    return best._replace(center=guess) if abs(guess - best.center) <= min(3 * best.error, 0.45) else best
 
 
-def _mirror_point(first: np.ndarray, second: np.ndarray) -> float:
-    """The c at which the slopes of first(c + u) and second(c - u) agree best, over a sixth of the bins or more."""
-    from scipy.ndimage import gaussian_filter1d
-    from scipy.signal import fftconvolve
-
-    first, second = (gaussian_filter1d(views, 1.5, order=1, mode="nearest") for views in (first, second))
-    ones, bins = np.ones_like(first), first.shape[1]
-    cross, a, b = (
-        fftconvolve(p, q, axes=1).sum(axis=0) for p, q in ((first, second), (first**2, ones), (ones, second**2))
-    )
-    score = (-2 * cross / (a + b + 1e-3 * (a + b).max() + 1e-300))[bins // 6 : 2 * bins - 1 - bins // 6]
-    best = int(np.clip(score.argmax(), 1, len(score) - 2))
-    before, peak, after = score[best - 1 : best + 2]
-    bend = before - 2 * peak + after
-    return float(bins // 6 + best + ((before - after) / (2 * bend) if bend < 0 else 0)) / 2
+def find_axis(evidence: Evidence) -> Estimate | None:
+    """None if the scan does not tell. Only an estimate whose error is within `FOUND` has been confirmed."""
+    if len(evidence.views) < 3 or evidence.bins < 8:
+        return None
+    trials = Trials(evidence, _COARSE)
+    if trials.total <= 1.5 * trials.noise:
+        return None
+    best = _chosen(trials, _candidates(evidence))
+    # With a wedge missing, an image with slightly other shapes explains the data for any axis.
+    if evidence.orbit.lacks_wedge() and not evidence.orbit.is_whole_turn():
+        return best
+    depth = 0.0 if best is None else _depth(trials, best.center)
+    if best is None or (best.error > _PRECISE and depth < _PLAIN**2):
+        center = _swept(trials)
+        is_other = center is not None and (best is None or abs(center - best.center) > 2 * trials.width)
+        if center is not None and is_other and _depth(trials, center) > _PLAIN * max(depth, 0.75):
+            best = Estimate(center, math.inf)
+    if best is None or best.error < _PRECISE:
+        return best
+    return _kept_if_near(evidence, best if best.error < _SHARP * evidence.bins else _refined(evidence, best))

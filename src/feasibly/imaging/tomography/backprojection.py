@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feasibly.imaging.tomography.axis import fill_gaps
+from feasibly.imaging.tomography.profiles import fill_gaps
 from feasibly.operators import XRay
 
 

@@ -1,11 +1,11 @@
 """Reading a scan for `ct`."""
 
-import os
+import warnings
 
 import numpy as np
 
 from feasibly.core.checks import as_count
-from feasibly.files import MAX_SAMPLES, Scan, open_scan
+from feasibly.files import MAX_SAMPLES, Scan, Sources, open_scan
 
 
 def chosen_rows(scan: Scan, rows: int | slice) -> range:
@@ -20,19 +20,34 @@ def chosen_rows(scan: Scan, rows: int | slice) -> range:
 
 
 def read_scan(
-    path: str | os.PathLike[str], *, rows: int | slice = slice(None), every: int = 1, counts: bool | None = None
+    path: Sources,
+    *,
+    rows: int | slice = slice(None),
+    every: int = 1,
+    counts: bool | None = None,
+    flat: Sources | None = None,
+    dark: Sources | None = None,
+    dataset: str | None = None,
+    bin: int = 1,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Read a Data Exchange, NXtomo, TIFF, MATLAB or .npy scan as line integrals.
+    """Read a scan as line integrals.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or list of them
+        An HDF5, TIFF, MRC, MATLAB or .npy file; or a folder, pattern or list of images, taken in natural order.
     rows : int or slice
-        The detector rows to read.
+        The detector rows to read, counted after binning.
     every : int
         Keep every so many views.
     counts : bool, optional
         For a file without flat fields, whether it holds raw counts. By default this is told from the data.
+    flat, dark : str, path or list of them, optional
+        Files, folders or patterns of these fields, or datasets of the scan's own file. They replace the scan's own.
+    dataset : str, optional
+        In an HDF5 file, the dataset of the views or the NXtomo entry.
+    bin : int
+        Join so many rows, and so many bins, into one.
 
     Returns
     -------
@@ -42,10 +57,12 @@ def read_scan(
         In radians, if the file has them.
     """
     kept = slice(None, None, as_count("every", every))
-    with open_scan(path, counts=counts) as scan:
+    with open_scan(path, counts=counts, flat=flat, dark=dark, dataset=dataset, bin=as_count("bin", bin)) as scan:
+        for doubt in scan.doubts:
+            warnings.warn(doubt, stacklevel=2)
         chosen = chosen_rows(scan, rows)
         if len(range(scan.views)[kept]) * len(chosen) * scan.bins > MAX_SAMPLES:
-            raise ValueError(f"{path}: that is more than {MAX_SAMPLES} samples; read fewer rows at a time")
+            raise ValueError(f"that is more than {MAX_SAMPLES} samples; read fewer rows at a time")
         sinogram = np.stack([scan.sinogram(row)[kept].copy() for row in chosen], axis=1)
         angles = None if scan.angles is None else np.radians(scan.angles)[kept]
     return (sinogram if isinstance(rows, slice) else sinogram[:, 0]), angles

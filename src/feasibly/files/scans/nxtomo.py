@@ -1,0 +1,74 @@
+"""NeXus NXtomo: one stack of frames, with a key that says what each is."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import FilePath, refusal
+from .datasets import degrees_of, find, frames_of, length_of, number_of, text_of
+from .recording import Flats, Recording, Selection
+
+_PROJECTION, _FLAT, _DARK = 0, 1, 2
+DATA = "instrument/detector/data"
+
+
+def is_entry(path: FilePath, group: Any) -> bool:
+    return find(path, group, DATA) is not None and "instrument/detector/image_key" in group
+
+
+def _flips(path: FilePath, entry: Any) -> tuple[bool, bool]:
+    """Whether the frames are stored upside down, and mirrored. A half turn of the detector reverses the other axes.
+
+    NeXus has x across the beam and y up. Before its version 2, the `nxtomo` package had y across and z up.
+    """
+    is_former = "NeXus_Coordinate_System" not in entry.attrs and 0 < float(entry.attrs.get("version", 0)) < 2
+    directions = np.eye(3)[[2, 1] if is_former else [1, 0]]
+    detector = entry["instrument/detector"]
+    turns = [find(path, detector, f"transformations/{name}") for name in detector.get("transformations", ())]
+    turns = [
+        own for own in turns if own is not None and text_of(own.attrs.get("transformation_type", "")) == "rotation"
+    ]
+    if not turns:
+        upside_down, mirrored = (bool(number_of(find(path, detector, f"{axis}_flipped"))) for axis in "yx")
+        return upside_down, mirrored
+    signs = np.ones(2)
+    for turn in turns:
+        vector, angle = np.asarray(turn.attrs.get("vector", (0, 0, 0)), float), number_of(turn) or 0.0
+        angle = angle if text_of(turn.attrs.get("units", "")).startswith("rad") else np.radians(angle)
+        along = (directions @ vector) ** 2 / (vector @ vector or 1)
+        signs *= along + (1 - along) * np.cos(angle)
+    if np.abs(signs).min() < 0.9:
+        raise refusal(path, "its detector is turned by other than a flip; turn the frames so that the axis is upright")
+    return bool(signs[0] < 0), bool(signs[1] < 0)
+
+
+def read_nxtomo(path: FilePath, entry: Any) -> Recording:
+    frames = frames_of(path, entry[DATA], (0, 1, 2))
+    # `image_key_control`, where present, also marks the alignment views that `image_key` calls projections.
+    keyed = find(path, entry, "instrument/detector/image_key_control")
+    if keyed is None:
+        keyed = find(path, entry, "instrument/detector/image_key")
+    if keyed.size != frames.shape[0]:
+        raise refusal(path, f"it has {frames.shape[0]} frames and {keyed.size} image keys; give each a key")
+    keys = np.ravel(keyed[()])
+
+    def select(key: int) -> Selection | None:
+        chosen = np.flatnonzero(keys == key)
+        return Selection(frames, chosen) if chosen.size else None
+
+    projections, flats = select(_PROJECTION), select(_FLAT)
+    if projections is None:
+        raise refusal(path, "no frame has image_key 0, so it holds no projections; open the scan itself")
+    angles = degrees_of(path, find(path, entry, "sample/rotation_angle"))
+    if angles is not None and angles.size == keys.size:
+        angles = angles[keys == _PROJECTION]
+    times = np.clip(np.cumsum(keys == _PROJECTION)[keys == _FLAT] - 0.5, 0, projections.count - 1)
+    sizes = (length_of(find(path, entry, f"{place}/x_pixel_size")) for place in ("sample", "instrument/detector"))
+    return Recording(
+        projections,
+        None if flats is None else Flats(flats, times),
+        select(_DARK),
+        angles,
+        pixel_size=next(filter(None, sizes), None),
+        flips=_flips(path, entry),
+    )

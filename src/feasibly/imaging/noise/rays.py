@@ -1,0 +1,71 @@
+"""The noise of line integrals: its variance is the inverse of the counts behind each, where photons dominate.
+
+The counts are the open beam's times exp(-y). The beam's profile and the share of photon noise are read from the
+sinogram itself, so a scan that comes logged is weighted as well as one that comes as counts.
+"""
+
+import numpy as np
+
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.noise.rows import row_noise, scatter
+
+_BANDS, _LEVELS = 8, 3  # stretches of the detector, and groups of like attenuation in each
+_LEAST_GROUP = 40  # samples
+_MOST_VIEWS = 96
+_DEEPEST = 12.0  # a range of line integrals beyond this is in other units than nature's
+_GRID_ERROR = 0.01  # of the height of a view
+_LEAST_RANGE, _MOST_RANGE = 1.8, 1000.0  # of the variances
+
+
+def _terms(levels: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(np.ones(()), levels, places, places**2), axis=-1)
+
+
+def _law(details: np.ndarray, levels: np.ndarray, places: np.ndarray) -> np.ndarray | None:
+    """The factors of `_terms` that give the logarithm of the variance, if it plainly follows them."""
+    from scipy.optimize import lsq_linear
+
+    table, logs, known = [], [], np.isfinite(details)
+    for band in np.array_split(np.arange(len(places)), _BANDS):
+        own, level = (part[:, band][known[:, band]] for part in (details, levels))
+        for group in np.array_split(np.argsort(level), max(min(_LEVELS, len(level) // _LEAST_GROUP), 1)):
+            if len(group) >= _LEAST_GROUP and (size := scatter(own[group])):
+                table.append(_terms(np.median(level[group]), places[band].mean()))
+                logs.append(2 * np.log(size))
+    if len(logs) < _BANDS:
+        return None
+    # An object's texture looks like noise too. It neither follows this law nor grows toward the detector's ends.
+    steepest = 1.0 if np.ptp(levels) < _DEEPEST else 1e-12
+    fit = lsq_linear(np.array(table), logs, ([-np.inf, 0, -np.inf, 0], [np.inf, steepest, np.inf, np.inf]), "bvls")
+    chance = 10 * len(logs) / np.count_nonzero(known)  # the variance of one of these logarithms
+    missed, spread = np.mean(fit.fun**2), np.var(logs)
+    is_plain = spread > 2.5 * chance and missed < 1.5 * chance + 0.35 * spread
+    return fit.x if is_plain and np.ptp(np.array(table) @ fit.x) > np.log(_LEAST_RANGE) else None
+
+
+def ray_noise(y: np.ndarray, filled: np.ndarray) -> Noise:
+    """Of a sinogram with NaN, of which `filled` has none."""
+    from scipy.ndimage import uniform_filter1d
+
+    live = np.flatnonzero(~np.isnan(y).all(axis=1))
+    some = live[:: 1 + len(live) // _MOST_VIEWS]
+    rows = y[some]
+    level = row_noise(rows)
+    even = Noise(level, level)
+    if not level or y.shape[1] < 2 * _BANDS:
+        return even
+    levels, places = uniform_filter1d(filled, 3), np.linspace(-1, 1, y.shape[1])
+    law = _law(np.diff(rows, 2) / np.sqrt(6), levels[some, 1:-1], places[1:-1])
+    if law is None:
+        return even
+    variances = np.exp(law[1] * levels + (_terms(np.zeros(()), places) @ law).astype(y.dtype))
+    least = np.quantile(variances[some], 0.05)
+    variances = np.clip(variances, least, _MOST_RANGE * least)
+    level = float(np.sqrt(variances[live]).mean())  # what the weighted misfit comes to
+    # Pixels cannot follow an edge exactly, so even a bright ray is not to be trusted without end.
+    variances += (_GRID_ERROR * np.median(np.ptp(levels[some], axis=1))) ** 2
+    low, high = np.quantile(variances[some], [0.01, 0.99])
+    # The prior has one weight everywhere, and its best weight follows the noise, not the noise's square. Weights
+    # that go as the root of the counts lower the error; the counts themselves raise it.
+    uneven = np.sqrt(variances)
+    return Noise(level, level, uneven / uneven[live].mean()) if high > _LEAST_RANGE**2 * low else even

@@ -1,0 +1,69 @@
+"""One sinogram, with the instrument's faults left out or taken off."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.imaging.tomography.air import Air, find_air, flicker
+from feasibly.imaging.tomography.geometry import Orbit
+from feasibly.imaging.tomography.glitches import bad_views, spikes, stuck_bins
+from feasibly.imaging.tomography.profiles import covered_ends, fill_gaps, live_views
+from feasibly.imaging.tomography.stripes import Stripes, faint_stripes, strong_stripes
+
+
+class Cleaned(NamedTuple):
+    y: np.ndarray  # without the air's reading and the stripes, and NaN for what is left out
+    bad_views: np.ndarray  # their numbers
+    air: Air | None
+    stripes: Stripes
+    flicker: float  # the variance of what is left in the level of each view
+    covered: np.ndarray  # for each end of the detector, whether the object reaches past it
+
+    @property
+    def is_truncated(self) -> bool:
+        return bool(self.covered.any())
+
+    @property
+    def is_negative(self) -> bool:
+        if self.air is not None:
+            return self.air.shadow < 0
+        return bool(np.nanmean(self.y) < -np.nanstd(self.y) / 4) if live_views(self.y).any() else False
+
+    def halved(self) -> "Cleaned":
+        """With bins twice as wide."""
+        return self._replace(y=_pairs(self.y), stripes=Stripes(self.stripes.variance / 2, _pairs(self.stripes.errors)))
+
+
+def _pairs(values: np.ndarray) -> np.ndarray:
+    return (values[..., :-1:2] + values[..., 1::2]) / 2
+
+
+def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: bool) -> Cleaned:
+    """With `signed`, the object may have values of both signs."""
+    y, bins, order = sinogram.copy(), sinogram.shape[1], orbit.in_order()
+    order = order[live_views(y)[order]]
+    if not len(order):
+        return Cleaned(y, order, None, Stripes(0.0, np.zeros(bins)), 0.0, np.zeros(2, bool))
+    views = fill_gaps(y[order])
+    bad = bad_views(views)
+    y[order[bad]] = np.nan
+    dropped, order, views = np.sort(order[bad]), order[~bad], views[~bad]
+
+    stuck = stuck_bins(views)
+    if stuck.any():
+        y[:, stuck] = np.nan
+        views = fill_gaps(y[order])
+    strong = strong_stripes(views, center).astype(y.dtype)
+    # A thin tube's own shadow has deep and narrow parts, but those are in every view.
+    y[order] = np.where(spikes(views - strong) & (views < views.mean(axis=0)), np.nan, y[order])
+    faint = faint_stripes(fill_gaps(y[order] - strong), center)
+    stripes = faint._replace(errors=faint.errors + strong)
+    y -= stripes.errors.astype(y.dtype)
+
+    taken = np.sort(order)
+    air = find_air(fill_gaps(y[taken]), 2 * taken / max(len(y) - 1, 1) - 1, signed=signed)
+    if air is not None:
+        y[taken] -= air.reading(bins).astype(y.dtype)
+    views = fill_gaps(y[order])
+    covered = covered_ends(np.abs(views)) & (air is None or air.shadow != 0)
+    return Cleaned(y, dropped, air, stripes, flicker(views) if air is None else air.doubt, covered)

@@ -1,0 +1,75 @@
+"""Where a scan's rays go."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feasibly.core.checks import as_between
+from feasibly.operators import XRay
+
+_WEDGE = np.radians(35)
+
+
+class Orbit(NamedTuple):
+    """The views' angles; and for a fan beam, the source's distances to the axis and the detector, in bin widths."""
+
+    angles: np.ndarray
+    fan: tuple[float, float] | None
+
+    def gaps(self, period: float = 2 * np.pi) -> np.ndarray:
+        """The steps between the sorted angles, all the way round."""
+        turns = np.sort(self.angles % period)
+        return np.diff(turns, append=turns[0] + period)
+
+    def lacks_wedge(self) -> bool:
+        return bool(self.gaps(np.pi).max() > _WEDGE)
+
+    def is_whole_turn(self) -> bool:
+        return bool(self.gaps().max() < np.pi / 3)
+
+    def in_order(self) -> np.ndarray:
+        """The views by angle, from one end of the arc to the other."""
+        return np.roll(np.argsort(self.angles % (2 * np.pi), kind="stable"), -1 - int(self.gaps().argmax()))
+
+    def of(self, views: np.ndarray | slice) -> "Orbit":
+        return self._replace(angles=self.angles[views])
+
+    def binned(self, factor: float) -> "Orbit":
+        return self if self.fan is None else self._replace(fan=(self.fan[0] / factor, self.fan[1] / factor))
+
+    def widest(self) -> float:
+        """The side of the largest image that leaves the source outside."""
+        return math.inf if self.fan is None else 1.4 * self.fan[1] - 2
+
+    def rays(self, side: int, bins: int, center: float) -> XRay:
+        """The rays through an image whose pixels are as wide as a bin is at the axis."""
+        spacing = 1.0 if self.fan is None else self.fan[1] / self.fan[0]
+        in_pixels = None if self.fan is None else (self.fan[0] * spacing, self.fan[1] * spacing)
+        return XRay((side, side), self.angles, bins=bins, center=center, spacing=spacing, fan=in_pixels)
+
+
+def as_orbit(angles: np.ndarray, fan: Any, shape: tuple[int, ...]) -> Orbit:
+    """The orbit of a sinogram of this shape. The usual mix-ups of axes and units are refused."""
+    views, bins = shape[0], shape[-1]
+    if angles.shape != (views,):
+        hint = ": the sinogram looks transposed, and must be (views, bins)" if angles.shape == (bins,) else ""
+        raise ValueError(f"there are {angles.size} angles for {views} views{hint}")
+    span = float(np.ptp(angles))
+    if span > 4 * np.pi + 0.1:
+        raise ValueError(
+            f"the angles span {span:.4g} radians, so they look like degrees: convert them, or if they do "
+            "cover that many turns, take them modulo one turn"
+        )
+    if views > 2 and span < np.radians(2 * np.pi + 0.1):
+        raise ValueError(
+            f"the angles span only {np.degrees(span):.3g} degrees, so radians seem to be taken for degrees"
+        )
+    if fan is not None:
+        fan = as_between("fan[0]", fan[0], 0, math.inf), as_between("fan[1]", fan[1], fan[0] * (1 - 1e-9), math.inf)
+    return Orbit(angles, fan)
+
+
+def reach(bins: int, center: float) -> float:
+    """From the axis to the detector's farther end."""
+    return max(center + 0.5, bins - 0.5 - center)

@@ -1,0 +1,90 @@
+"""The model of one slice."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.imaging.job import Job
+from feasibly.imaging.limits import as_limits
+from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.noise.rays import ray_noise
+from feasibly.imaging.offsets import Offsets
+from feasibly.imaging.recover import coarse_image
+from feasibly.imaging.samples import Samples
+from feasibly.imaging.tomography.cleaning import Cleaned
+from feasibly.imaging.tomography.geometry import Orbit, reach
+from feasibly.imaging.tomography.profiles import fill_gaps
+
+_TUNING = Tuning(
+    strength=2.7, knee=0.75, settled=2.7e-3, slack=0.05, advice="check the axis, the angles and the views for faults"
+)
+# Where a wedge of views is missing, the image goes on improving by small steps for a long time.
+_WEDGE_TUNING = _TUNING._replace(settled=1.1e-3)
+_LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
+
+
+def margin_for(width: float, side: int, orbit: Orbit) -> int:
+    """The pixels on each side of the image that make it so wide."""
+    return max(0, math.ceil((min(width, orbit.widest()) - side) / 2))
+
+
+def solved_width(cleaned: Cleaned, orbit: Orbit, center: float) -> float:
+    """How wide a square to solve for, so that what the rays cross outside the image is not forced inside."""
+    bins = cleaned.y.shape[1]
+    if not cleaned.is_truncated:
+        return bins
+    is_all_seen = orbit.is_whole_turn() and not cleaned.covered[int(center < (bins - 1) / 2)]
+    return (2 if is_all_seen else 3) * reach(bins, center)
+
+
+class Slice(NamedTuple):
+    cleaned: Cleaned
+    orbit: Orbit
+    side: int
+    center: float
+    limits: tuple[float, float]
+
+    def _offsets(self, noise: float) -> Offsets | None:
+        """Without air, only twin rays can tell a trend from the object."""
+        cleaned = self.cleaned
+        slopes = cleaned.is_truncated and self.orbit.is_whole_turn()
+        flicker = min(cleaned.flicker / (noise**2 or cleaned.flicker or 1), _LOOSEST)
+        return Offsets(flicker, slopes and cleaned.air is None, slopes) if flicker or slopes else None
+
+    def model(self, noise: float | None = None) -> ForwardModel:
+        y, filled = self.cleaned.y, fill_gaps(self.cleaned.y)
+        found = ray_noise(y, filled)
+        # The broad part of the bins' errors is still there, and neighbouring bins do not show it.
+        level = math.sqrt(found.level**2 + 2 * self.cleaned.stripes.variance)
+        return ForwardModel(
+            self.orbit.rays(self.side, y.shape[1], self.center),
+            Samples(np.nan_to_num(y)).without(np.isnan(y)),
+            Noise(noise or level, noise or level, found.unevenness),
+            (0, 1),
+            as_limits(self.limits),
+            _WEDGE_TUNING if self.orbit.lacks_wedge() else _TUNING,
+            noise is not None,
+            offsets=self._offsets(found.level),
+            has_views=True,
+        )
+
+    def blank(self) -> np.ndarray:
+        return np.zeros((self.side, self.side), self.cleaned.y.dtype)
+
+    def can_halve(self) -> bool:
+        return min(self.side, self.cleaned.y.shape[1]) >= 256
+
+    def coarse_start(self, job: Job) -> np.ndarray:
+        """A start from the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
+        limits = 2 * self.limits[0], 2 * self.limits[1]
+        half = Slice(self.cleaned.halved(), self.orbit.binned(2), self.side // 2, (self.center - 0.5) / 2, limits)
+        deeper = half.can_halve()
+        start = half.coarse_start(job) if deeper else half.blank()
+        image = coarse_image(job, half.model(), start, 2 if deeper else 7, warmed_up=deeper) / 2
+        places = np.clip((np.arange(self.side) - (self.side - 1) / 2) / 2 + (half.side - 1) / 2, 0, half.side - 1)
+        left = np.minimum(places.astype(int), half.side - 2)
+        past = (places - left).astype(image.dtype)
+        image = image[left] + past[:, None] * (image[left + 1] - image[left])
+        return image[:, left] + past * (image[:, left + 1] - image[:, left])

@@ -1,0 +1,88 @@
+"""Bins whose gain differs from the flat field's. Each is a stripe in the sinogram, and a ring in the image.
+
+The errors are what the mean view has beyond a curve that is smooth except where it must bend. A real tube around the
+axis makes stripes too, but the same on both sides of the axis, and such stripes are spared. Fitting the errors along
+with the image does worse: total variation would rather blame the detector than pay for a tube.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.imaging.noise.rows import row_noise, scatter
+from feasibly.imaging.tomography.profiles import height
+
+_WIDEST = 3  # bins of one stripe
+_REACH = 2.0  # bins that the smooth curve averages over where it is stiffest
+_STRONG = 5.0  # times what the other bins show
+_HARMLESS = 1e-3  # of a view's height
+
+
+class Stripes(NamedTuple):
+    variance: float  # of the error of an ordinary bin
+    errors: np.ndarray  # as far as they can be told from the object
+
+
+def _common_variance(views: np.ndarray, center: float | None) -> float:
+    """From the finest detail that the first and the second half of the views share."""
+    first, second = (np.diff(half.mean(axis=0, dtype=np.float64), 4) for half in np.array_split(views, 2))
+    shared, apart = scatter(first + second) ** 2, scatter(first - second) ** 2
+    if shared < apart * (1 + 20 / np.sqrt(len(first))):
+        return 0.0
+    variance = (shared - apart) / (4 * 70)  # 70 is the sum of the squares of 1, -4, 6, -4, 1
+    if center is not None:
+        bins = np.arange(len(first))
+        twins = np.rint(2 * (center - 2) - bins).astype(int)
+        paired = (twins >= 0) & (twins < bins)
+        if paired.sum() >= 16:
+            sums = first + second
+            variance = min(variance, 1.5 * scatter(sums[paired] - sums[twins[paired]]) ** 2 / (8 * 70))
+    return variance
+
+
+def _smooth(profile: np.ndarray, variance: float) -> np.ndarray:
+    """A smoothing spline that is the less stiff, the more it has to bend: reweighted least squares."""
+    from scipy.linalg import solveh_banded
+    from scipy.ndimage import uniform_filter1d
+
+    stiffness = np.full(len(profile) - 2, _REACH**4)
+    for _ in range(6):
+        above = np.pad(-2 * np.convolve(stiffness, [1, 1]), (1, 0))
+        curve = solveh_banded([np.pad(stiffness, (2, 0)), above, 1 + np.convolve(stiffness, [1, 4, 1])], profile)
+        stiffness = 1 / np.maximum(uniform_filter1d(np.diff(curve, 2) ** 2, 3) / variance, _REACH**-4)
+    return curve
+
+
+def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
+    """The errors of the bins that stand out, from views without NaN. While the axis is unknown, thin tubes count."""
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    bins = views.shape[1]
+    if bins < 16 or len(views) < 4:
+        return np.zeros(bins)
+    # A stripe is in all parts of the scan, and a detail of the object in few.
+    parts = np.stack([part.mean(axis=0, dtype=np.float64) for part in np.array_split(views, min(len(views), 7))])
+    slopes = median_filter(np.diff(parts, prepend=parts[:, :1]), (1, 4 * _WIDEST + 1), mode="mirror")
+    level = parts - np.cumsum(slopes, axis=1)
+    details = level - median_filter(level, (1, 2 * _WIDEST + 1), mode="mirror")
+    errors = np.median(details, axis=0)
+    usual = row_noise(np.median(parts, axis=0))
+    strong = np.abs(errors) > _STRONG * usual + 4 * np.median(
+        np.abs(details - errors), axis=0
+    ) + 5 * _HARMLESS * height(views)
+    strong &= np.sort(details * np.sign(errors), axis=0)[len(parts) // 7] > np.abs(errors) / 2
+    if center is not None:
+        twins = np.rint(2 * center - np.arange(bins)).astype(int)
+        for sign in (1, -1):
+            mirrored = maximum_filter1d(sign * errors, 3)[twins.clip(0, bins - 1)] * ((twins >= 0) & (twins < bins))
+            strong &= ~((sign * errors > 0) & (mirrored > sign * errors / 4))
+    return np.where(strong, errors, 0)
+
+
+def faint_stripes(views: np.ndarray, center: float | None) -> Stripes:
+    """The errors that all bins have a little of, from views without NaN, zingers or strong stripes."""
+    variance = _common_variance(views, center) if views.shape[1] >= 16 and len(views) >= 4 else 0.0
+    if variance <= (_HARMLESS * height(views)) ** 2:
+        return Stripes(0.0, np.zeros(views.shape[1]))
+    mean = views.mean(axis=0, dtype=np.float64)
+    return Stripes(variance, mean - _smooth(mean, variance))
