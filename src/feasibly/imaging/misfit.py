@@ -48,7 +48,7 @@ class Misfit(Family):
     def without_offsets(self, residual: Array) -> Array:
         if self.elimination is None:
             return residual
-        return residual - self.elimination.offsets_in(self._backend.xp, residual, self.weights)
+        return residual - self.elimination.offsets_in(self._backend, residual, self.weights)
 
     def weighted(self, values: Array) -> Array:
         return self.each_weighted(self.without_offsets(values))

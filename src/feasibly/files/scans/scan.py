@@ -12,7 +12,7 @@ from ..errors import decoding, refusal
 from .air import air_level, looks_like_counts
 from .correction import binned, dark_level, finite_or_nan, line_integrals
 from .flats import Beam
-from .recording import Recording
+from .recording import Recording, Selection
 from .series import Sources
 from .sources import Opening
 
@@ -63,7 +63,9 @@ class Scan:
         self._air, self._beam = np.nan, None
         if counts is not False:
             # One row decides for all, so that the slices of a volume share one scale.
-            row, sample = _sample(recording)
+            row, sample = _sample(
+                recording, recording.projections if recording.flats is None else recording.flats.frames
+            )
             counts = counts or looks_like_counts(sample)
             if recording.flats is not None:
                 self._beam = Beam(recording.flats, self.views, row, _dark(recording, row))
@@ -163,11 +165,11 @@ def _dark(recording: Recording, row: int) -> np.ndarray | float:
     return 0.0 if recording.darks is None else dark_level(recording.darks.row(row))
 
 
-def _sample(recording: Recording) -> tuple[int, np.ndarray]:
+def _sample(recording: Recording, frames: Selection) -> tuple[int, np.ndarray]:
     """Return the middle row and its counts less the dark field; or another if that is blank, as between modules."""
     rows = recording.projections.frames.shape[1]
     for row in dict.fromkeys([rows // 2, rows // 4, 3 * rows // 4, 0, rows - 1]):
-        sample = finite_or_nan(recording.projections.row(row) - _dark(recording, row))
+        sample = finite_or_nan(frames.row(row) - _dark(recording, row))
         if (sample > 0).any():
             break
     return row, sample

@@ -1,5 +1,6 @@
 """Which files make a series of frames, and in what order."""
 
+import errno
 import glob
 import os
 import re
@@ -61,7 +62,7 @@ def files_of(source: FilePath, but: Iterable[Path] = ()) -> list[Path]:
     others = {os.path.realpath(other) for other in but}
     found = [file for file in found if os.path.realpath(file) not in others]
     if not found:
-        raise refusal(source, "this folder holds no images; name the one that holds the frames")
+        raise system_fault(source, IsADirectoryError(errno.EISDIR, ""), "it holds no images, so name one that does")
     return found
 
 

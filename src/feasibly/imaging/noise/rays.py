@@ -43,13 +43,15 @@ def _law(details: np.ndarray, levels: np.ndarray, places: np.ndarray) -> np.ndar
     return fit.x if is_plain and np.ptp(np.array(table) @ fit.x) > np.log(_LEAST_RANGE) else None
 
 
-def ray_noise(y: np.ndarray, filled: np.ndarray) -> Noise:
-    """Of a sinogram with NaN, of which `filled` has none."""
+def ray_noise(y: np.ndarray, filled: np.ndarray, *, striped: bool) -> Noise:
+    """Of a sinogram with NaN, of which `filled` has none. Stripes are no noise."""
     from scipy.ndimage import uniform_filter1d
 
     live = np.flatnonzero(~np.isnan(y).all(axis=1))
     some = live[:: 1 + len(live) // _MOST_VIEWS]
     rows = y[some]
+    if striped and len(live) > 1:
+        rows = (rows - filled[live].mean(axis=0)) / np.sqrt(1 - 1 / len(live))
     level = row_noise(rows)
     even = Noise(level, level)
     if not level or y.shape[1] < 2 * _BANDS:

@@ -23,6 +23,7 @@ class Air(NamedTuple):
     slopes: np.ndarray  # for each view, from the middle to an end
     curvature: float
     doubt: float  # the variance of a view's level, if they differ
+    noise: float  # of the air in one bin
     shadow: float  # how far the object rises above the air; below 0 if it sinks
 
     def reading(self, bins: int) -> np.ndarray:
@@ -109,7 +110,7 @@ def _air(views: np.ndarray, times: np.ndarray, ends: tuple[bool, bool], signed: 
     if flickers and np.std(np.diff(means - levels)) > np.std(np.diff(means)) + 2 * np.sqrt(variance):
         return None
     doubt = (variance if seen.all() else levels.var()) if flickers else 0.0
-    air = Air(levels, factors[:3] @ drifts, float(factors[3]), float(doubt), 0.0)
+    air = Air(levels, factors[:3] @ drifts, float(factors[3]), float(doubt), noise * per_cell**0.5, 0.0)
 
     below, above = np.quantile(cells - air.reading(cells.shape[1]), [0.005, 0.995]) * [-1, 1]
     size, floor = max(above, below), 4 * noise + slack + 0.3 * (abs(air.curvature) + np.abs(air.slopes).max())

@@ -7,12 +7,12 @@ import numpy as np
 from feasibly.imaging.tomography.air import Air, find_air, flicker
 from feasibly.imaging.tomography.geometry import Orbit
 from feasibly.imaging.tomography.glitches import bad_views, spikes, stuck_bins
-from feasibly.imaging.tomography.profiles import covered_ends, fill_gaps, live_views
-from feasibly.imaging.tomography.stripes import Stripes, faint_stripes, strong_stripes
+from feasibly.imaging.tomography.profiles import covered_ends, end_levels, fill_gaps, live_views
+from feasibly.imaging.tomography.stripes import Stripes, no_stripes, strong_stripes, with_faint_stripes
 
 
 class Cleaned(NamedTuple):
-    y: np.ndarray  # without the air's reading and the stripes, and NaN for what is left out
+    y: np.ndarray  # without the air's reading and the strong stripes, and NaN for what is left out
     bad_views: np.ndarray  # their numbers
     air: Air | None
     stripes: Stripes
@@ -31,7 +31,8 @@ class Cleaned(NamedTuple):
 
     def halved(self) -> "Cleaned":
         """With bins twice as wide."""
-        return self._replace(y=_pairs(self.y), stripes=Stripes(self.stripes.variance / 2, _pairs(self.stripes.errors)))
+        variance, strong, edges = self.stripes
+        return self._replace(y=_pairs(self.y), stripes=Stripes(variance / 2, _pairs(strong), _pairs(1.0 * edges) > 0))
 
 
 def _pairs(values: np.ndarray) -> np.ndarray:
@@ -43,7 +44,7 @@ def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: b
     y, bins, order = sinogram.copy(), sinogram.shape[1], orbit.in_order()
     order = order[live_views(y)[order]]
     if not len(order):
-        return Cleaned(y, order, None, Stripes(0.0, np.zeros(bins)), 0.0, np.zeros(2, bool))
+        return Cleaned(y, order, None, no_stripes(bins), 0.0, np.zeros(2, bool))
     views = fill_gaps(y[order])
     bad = bad_views(views)
     y[order[bad]] = np.nan
@@ -56,14 +57,15 @@ def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: b
     strong = strong_stripes(views, center).astype(y.dtype)
     # A thin tube's own shadow has deep and narrow parts, but those are in every view.
     y[order] = np.where(spikes(views - strong) & (views < views.mean(axis=0)), np.nan, y[order])
-    faint = faint_stripes(fill_gaps(y[order] - strong), center)
-    stripes = faint._replace(errors=faint.errors + strong)
-    y -= stripes.errors.astype(y.dtype)
+    y -= strong
+    stripes = with_faint_stripes(strong, fill_gaps(y[order]), center)
 
     taken = np.sort(order)
     air = find_air(fill_gaps(y[taken]), 2 * taken / max(len(y) - 1, 1) - 1, signed=signed)
     if air is not None:
         y[taken] -= air.reading(bins).astype(y.dtype)
     views = fill_gaps(y[order])
-    covered = covered_ends(np.abs(views)) & (air is None or air.shadow != 0)
+    covered = covered_ends(-views if air is not None and air.shadow < 0 else views)
+    if air is not None:  # beside a faint object, noise alone would seem to cover an end
+        covered &= np.quantile(np.abs(end_levels(views)), 0.9, axis=1) > 3 * air.noise
     return Cleaned(y, dropped, air, stripes, flicker(views) if air is None else air.doubt, covered)

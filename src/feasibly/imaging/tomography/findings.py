@@ -28,12 +28,14 @@ def doubts(cleaned: Cleaned, *, signed: bool) -> tuple[str, ...]:
     return tuple(found)
 
 
-def corrections(cleaned: Cleaned) -> tuple[str, ...]:
-    found, air, errors = [], cleaned.air, cleaned.stripes.errors
-    if air is not None and (reading := air.reading(len(errors))).any():
+def corrections(cleaned: Cleaned, *, striped: bool) -> tuple[str, ...]:
+    found, air, (variance, strong, _) = [], cleaned.air, cleaned.stripes
+    if air is not None and (reading := air.reading(len(strong))).any():
         found.append(f"The air read {reading.min():.2g} to {reading.max():.2g}, which was taken off.")
     if air is None and cleaned.flicker:
         found.append(f"The beam flickered by {cleaned.flicker**0.5:.2g}, which was allowed for.")
-    if errors.any():
-        found.append(f"Stripes of up to {np.abs(errors).max():.2g}, which would make rings, were taken off.")
+    if strong.any():
+        found.append(f"Stripes of up to {np.abs(strong).max():.2g}, which would make rings, were taken off.")
+    if striped:
+        found.append(f"The bins' gains scatter by {variance**0.5:.2g}, which was allowed for to keep rings out.")
     return tuple(found)

@@ -17,7 +17,9 @@ def bad_views(views: np.ndarray) -> np.ndarray:
 
     if min(views.shape) < 6:
         return np.zeros(len(views), bool)
-    cells, rough = cell_means(views, 8), np.median(np.abs(np.diff(views, 2)), axis=1)
+    left, middle, right = views[:, :-2], views[:, 1:-1], views[:, 2:]
+    rough = np.median(np.abs(left - 2 * middle + right), axis=1)
+    cells = cell_means(np.clip(middle, np.minimum(left, right), np.maximum(left, right)), 8)  # without zingers
     levels, shapes = cells.mean(axis=1), cells - cells.mean(axis=1, keepdims=True)
     # What rings and a sloping background add to every view is no sign of an object.
     ramp = np.linspace(-1, 1, cells.shape[1])

@@ -14,14 +14,15 @@ from feasibly.imaging.offsets import Offsets
 from feasibly.imaging.recover import coarse_image
 from feasibly.imaging.samples import Samples
 from feasibly.imaging.tomography.cleaning import Cleaned
+from feasibly.imaging.tomography.findings import corrections
 from feasibly.imaging.tomography.geometry import Orbit, reach
 from feasibly.imaging.tomography.profiles import fill_gaps
 
 _TUNING = Tuning(
     strength=2.7, knee=0.75, settled=2.7e-3, slack=0.05, advice="check the axis, the angles and the views for faults"
 )
-# Where a wedge of views is missing, the image goes on improving by small steps for a long time.
-_WEDGE_TUNING = _TUNING._replace(settled=1.1e-3)
+# Where a wedge of views is missing, or rings must be told from the object, small steps go on improving the image.
+_SLOW_TUNING = _TUNING._replace(settled=1.1e-3)
 _LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
 
 
@@ -46,28 +47,32 @@ class Slice(NamedTuple):
     center: float
     limits: tuple[float, float]
 
-    def _offsets(self, noise: float) -> Offsets | None:
+    def _offsets(self, noise: float, stripes: np.ndarray | None) -> Offsets | None:
         """Without air, only twin rays can tell a trend from the object."""
         cleaned = self.cleaned
         slopes = cleaned.is_truncated and self.orbit.is_whole_turn()
         flicker = min(cleaned.flicker / (noise**2 or cleaned.flicker or 1), _LOOSEST)
-        return Offsets(flicker, slopes and cleaned.air is None, slopes) if flicker or slopes else None
+        if not (flicker or slopes) and stripes is None:
+            return None
+        return Offsets(flicker, slopes and cleaned.air is None, slopes, stripes)
 
     def model(self, noise: float | None = None) -> ForwardModel:
         y, filled = self.cleaned.y, fill_gaps(self.cleaned.y)
-        found = ray_noise(y, filled)
-        # The broad part of the bins' errors is still there, and neighbouring bins do not show it.
-        level = math.sqrt(found.level**2 + 2 * self.cleaned.stripes.variance)
+        found = ray_noise(y, filled, striped=bool(self.cleaned.stripes.variance))
+        stripes = self.cleaned.stripes.shares(found.level, len(y))
+        if stripes is None and self.cleaned.stripes.variance:
+            found = ray_noise(y, filled, striped=False)
         return ForwardModel(
             self.orbit.rays(self.side, y.shape[1], self.center),
             Samples(np.nan_to_num(y)).without(np.isnan(y)),
-            Noise(noise or level, noise or level, found.unevenness),
+            found if noise is None else Noise(noise, noise, found.unevenness),
             (0, 1),
             as_limits(self.limits),
-            _WEDGE_TUNING if self.orbit.lacks_wedge() else _TUNING,
+            _SLOW_TUNING if self.orbit.lacks_wedge() or stripes is not None else _TUNING,
             noise is not None,
-            offsets=self._offsets(found.level),
+            offsets=self._offsets(found.level, stripes),
             has_views=True,
+            corrections=corrections(self.cleaned, striped=stripes is not None),
         )
 
     def blank(self) -> np.ndarray:

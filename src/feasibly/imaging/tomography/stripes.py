@@ -1,8 +1,9 @@
 """Bins whose gain differs from the flat field's. Each is a stripe in the sinogram, and a ring in the image.
 
-The errors are what the mean view has beyond a curve that is smooth except where it must bend. A real tube around the
-axis makes stripes too, but the same on both sides of the axis, and such stripes are spared. Fitting the errors along
-with the image does worse: total variation would rather blame the detector than pay for a tube.
+A real tube around the axis makes stripes too, but the same on both sides of the axis. Errors that stand out and are not
+mirrored are taken off here. Of the faint ones that all bins have, only the size is settled, and the fit finds them. It
+is held back where the mean view has a mirrored edge, as total variation would rather blame the detector than pay for a
+tube.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,37 @@ from feasibly.imaging.tomography.profiles import height
 
 _WIDEST = 3  # bins of one stripe
 _REACH = 2.0  # bins that the smooth curve averages over where it is stiffest
+_SHARE, _SHARE_AT_EDGES = 0.96, 0.55
+_WORTHWHILE = 16.0  # times the variance of a bin's mean noise: the prior removes fainter rings along with the noise
 _STRONG = 5.0  # times what the other bins show
-_HARMLESS = 1e-3  # of a view's height
+_HARMLESS = 0.15  # of what one pixel adds to a line integral, in an object as wide as the detector
 
 
 class Stripes(NamedTuple):
     variance: float  # of the error of an ordinary bin
-    errors: np.ndarray  # as far as they can be told from the object
+    strong: np.ndarray  # the error of each bin that stands out, and 0 for the others
+    edges: np.ndarray  # the bins at the edges of something round about the axis
+
+    def shares(self, noise: float, views: int) -> np.ndarray | None:
+        """How much of each bin's mean residual may be put down to its gain, if any."""
+        is_worthwhile = self.variance > _WORTHWHILE * noise**2 / views
+        return np.where(self.edges, _SHARE_AT_EDGES, _SHARE) if is_worthwhile else None
+
+
+def no_stripes(bins: int) -> Stripes:
+    return Stripes(0.0, np.zeros(bins), np.zeros(bins, bool))
+
+
+def _harmless(views: np.ndarray) -> float:
+    return _HARMLESS * height(views) / views.shape[1]
+
+
+def _mirrored(values: np.ndarray, center: float | None, beyond: float) -> np.ndarray:
+    """For each bin, the largest of the three values around its mirror image, or `beyond` if it has none."""
+    from scipy.ndimage import maximum_filter1d
+
+    twins = np.rint(2 * (-1 if center is None else center) - np.arange(len(values))).astype(int)
+    return np.where((twins >= 0) & (twins < len(values)), maximum_filter1d(values, 3).take(twins, mode="clip"), beyond)
 
 
 def _common_variance(views: np.ndarray, center: float | None) -> float:
@@ -67,22 +92,23 @@ def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
     details = level - median_filter(level, (1, 2 * _WIDEST + 1), mode="mirror")
     errors = np.median(details, axis=0)
     usual = row_noise(np.median(parts, axis=0))
-    strong = np.abs(errors) > _STRONG * usual + 4 * np.median(
-        np.abs(details - errors), axis=0
-    ) + 5 * _HARMLESS * height(views)
+    strong = np.abs(errors) > _STRONG * usual + 4 * np.median(np.abs(details - errors), axis=0) + 5 * _harmless(views)
     strong &= np.sort(details * np.sign(errors), axis=0)[len(parts) // 7] > np.abs(errors) / 2
-    if center is not None:
-        twins = np.rint(2 * center - np.arange(bins)).astype(int)
-        for sign in (1, -1):
-            mirrored = maximum_filter1d(sign * errors, 3)[twins.clip(0, bins - 1)] * ((twins >= 0) & (twins < bins))
-            strong &= ~((sign * errors > 0) & (mirrored > sign * errors / 4))
+    # Without its stripe a profile is smooth. Without the tip of an edge it is not.
+    bends = np.pad(np.abs(np.diff(np.median(parts, axis=0) - strong * errors, 2)), 1, mode="edge")
+    strong &= maximum_filter1d(bends, 2 * _WIDEST + 1) < 0.6 * np.abs(errors) + 5 * usual
+    for sign in (1, -1):
+        strong &= ~((sign * errors > 0) & (_mirrored(sign * errors, center, 0.0) > sign * errors / 4))
     return np.where(strong, errors, 0)
 
 
-def faint_stripes(views: np.ndarray, center: float | None) -> Stripes:
-    """The errors that all bins have a little of, from views without NaN, zingers or strong stripes."""
+def with_faint_stripes(strong: np.ndarray, views: np.ndarray, center: float | None) -> Stripes:
+    """From views without NaN, zingers or the strong stripes."""
+    from scipy.ndimage import maximum_filter1d
+
     variance = _common_variance(views, center) if views.shape[1] >= 16 and len(views) >= 4 else 0.0
-    if variance <= (_HARMLESS * height(views)) ** 2:
-        return Stripes(0.0, np.zeros(views.shape[1]))
-    mean = views.mean(axis=0, dtype=np.float64)
-    return Stripes(variance, mean - _smooth(mean, variance))
+    if variance <= _harmless(views) ** 2:
+        return no_stripes(len(strong))._replace(strong=strong)
+    bends = np.pad(np.abs(np.diff(_smooth(views.mean(axis=0, dtype=np.float64), variance), 2)), 1)
+    bends = np.minimum(bends, _mirrored(bends, center, np.inf))
+    return Stripes(variance, strong, maximum_filter1d(bends, 3) > 1.5 * np.sqrt(variance))

@@ -10,8 +10,8 @@ from feasibly.imaging.job import Job
 from feasibly.imaging.limits import as_limits
 from feasibly.imaging.recover import Plan, recover
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.tomography import findings
 from feasibly.imaging.tomography.cleaning import clean
+from feasibly.imaging.tomography.findings import doubts
 from feasibly.imaging.tomography.geometry import Orbit
 from feasibly.imaging.tomography.resuming import SAME_AXIS, by_operator, carried_over, unchecked_axis
 from feasibly.imaging.tomography.slices import Slice, margin_for, solved_width
@@ -51,9 +51,9 @@ class Volume:
         job.notes["center"] = center
         whole = Slice(cleaned, self.orbit, self.side + 2 * margin, center, self.limits)
         lean = [f"The axis leans by {self.axis.lean:.2g} bins a row, which was followed."] * bool(self.axis.lean)
-        model = whole.model(self.plan.noise)._replace(
-            doubts=self.doubts + findings.doubts(cleaned, signed=self.signed),
-            corrections=(*lean, *findings.corrections(cleaned)),
+        model = whole.model(self.plan.noise)
+        model = model._replace(
+            doubts=self.doubts + doubts(cleaned, signed=self.signed), corrections=(*lean, *model.corrections)
         )
 
         def adopt(saved: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
