@@ -39,7 +39,7 @@ class Fitting:
         residual = self.fit.residual(x)
         left, samples = self.fit.without_offsets(residual), self.model.samples
         before, after = (float(self.backend.xp.sum(own * self.fit.each_weighted(own))) for own in (residual, left))
-        if matter := after < 0.95 * before:
+        if matter := after < (1.0 if self.model.corrections else 0.5) * before:
             samples = samples._replace(values=samples.values - to_host(residual - left))
         self.model = self.model._replace(samples=samples, offsets=None)
         self.fit = Misfit(self.backend, self.model, self.dtype)

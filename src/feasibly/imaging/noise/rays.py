@@ -54,7 +54,7 @@ def ray_noise(y: np.ndarray, filled: np.ndarray, *, striped: bool) -> Noise:
         rows = (rows - filled[live].mean(axis=0)) / np.sqrt(1 - 1 / len(live))
     level = row_noise(rows)
     even = Noise(level, level)
-    if not level or y.shape[1] < 2 * _BANDS:
+    if not level or y.shape[1] < 6 * _BANDS:
         return even
     levels, places = uniform_filter1d(filled, 3), np.linspace(-1, 1, y.shape[1])
     law = _law(np.diff(rows, 2) / np.sqrt(6), levels[some, 1:-1], places[1:-1])

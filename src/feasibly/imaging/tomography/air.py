@@ -109,6 +109,10 @@ def _air(views: np.ndarray, times: np.ndarray, ends: tuple[bool, bool], signed: 
     means = cells.mean(axis=1)
     if flickers and np.std(np.diff(means - levels)) > np.std(np.diff(means)) + 2 * np.sqrt(variance):
         return None
+    # A slab that covers the detector is thickest at the ends of a tilt series. A beam does not change like that.
+    trend = np.linalg.lstsq(drifts.T, levels)[0]
+    if trend[2] > max(0.1 * height(views), 2 * abs(trend[1]), 6 * np.std(levels - trend @ drifts)) + slack:
+        return None
     doubt = (variance if seen.all() else levels.var()) if flickers else 0.0
     air = Air(levels, factors[:3] @ drifts, float(factors[3]), float(doubt), noise * per_cell**0.5, 0.0)
 

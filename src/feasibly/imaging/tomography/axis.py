@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from feasibly.imaging.tomography.centroids import from_centroids
+from feasibly.imaging.tomography.centroids import LEAST_VIEWS, from_centroids
 from feasibly.imaging.tomography.evidence import Estimate, Evidence, pooled
 from feasibly.imaging.tomography.first_guess import first_guess
 from feasibly.imaging.tomography.trial import Trials
@@ -80,6 +80,10 @@ def _refined(evidence: Evidence, start: Estimate) -> Estimate:
     return best if len(found) > 1 or math.isfinite(start.error) else best._replace(error=math.inf)
 
 
+def _first_guess(evidence: Evidence) -> float:
+    return first_guess(evidence.views, evidence.orbit.angles, fan=evidence.orbit.fan is not None)
+
+
 def _kept_if_near(evidence: Evidence, best: Estimate) -> Estimate:
     """The plain formula's axis, if the checks cannot tell it from their own.
 
@@ -87,7 +91,7 @@ def _kept_if_near(evidence: Evidence, best: Estimate) -> Estimate:
     """
     if evidence.truncated or best.error > FOUND:
         return best
-    guess = first_guess(evidence.views, evidence.orbit.angles, fan=evidence.orbit.fan is not None)
+    guess = _first_guess(evidence)
     return best._replace(center=guess) if abs(guess - best.center) <= min(3 * best.error, 0.45) else best
 
 
@@ -98,6 +102,8 @@ def find_axis(evidence: Evidence) -> Estimate | None:
     trials = Trials(evidence, _COARSE)
     if trials.total <= 1.5 * trials.noise:
         return None
+    if len(evidence.views) < LEAST_VIEWS and not evidence.truncated:
+        return Estimate(_first_guess(evidence), math.inf)
     best = _chosen(trials, _candidates(evidence))
     # With a wedge missing, an image with slightly other shapes explains the data for any axis.
     if evidence.orbit.lacks_wedge() and not evidence.orbit.is_whole_turn():

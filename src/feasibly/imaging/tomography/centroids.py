@@ -7,7 +7,7 @@ import numpy as np
 from feasibly.imaging.tomography.evidence import Estimate, Evidence, pooled
 from feasibly.imaging.tomography.profiles import end_levels
 
-_LEAST_VIEWS = 5
+LEAST_VIEWS = 5
 
 
 def _shadows(views: np.ndarray, noise: float) -> np.ndarray:
@@ -38,7 +38,7 @@ def _once(evidence: Evidence, center: float, *, tight: bool) -> Estimate | None:
     shaded, inside = inside.sum(axis=1).mean(), inside if tight else ~gaps
     mass = (views * inside)[whole] * np.gradient(distances)
     totals, angles, inside = mass.sum(axis=1), evidence.orbit.angles[whole], inside[whole]
-    if len(totals) < max(_LEAST_VIEWS, evidence.truncated * len(views) / 2) or not totals.min() > 0:
+    if len(totals) < max(LEAST_VIEWS, evidence.truncated * len(views) / 2) or not totals.min() > 0:
         return None
     centroids = mass @ distances / totals
     table = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])

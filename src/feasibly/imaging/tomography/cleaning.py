@@ -50,11 +50,11 @@ def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: b
     y[order[bad]] = np.nan
     dropped, order, views = np.sort(order[bad]), order[~bad], views[~bad]
 
-    stuck = stuck_bins(views)
-    if stuck.any():
-        y[:, stuck] = np.nan
-        views = fill_gaps(y[order])
     strong = strong_stripes(views, center).astype(y.dtype)
+    useless = stuck_bins(views) | np.isnan(strong)
+    if useless.any() and not useless.all():
+        y[:, useless], strong[useless] = np.nan, 0
+        views = fill_gaps(y[order])
     # A thin tube's own shadow has deep and narrow parts, but those are in every view.
     y[order] = np.where(spikes(views - strong) & (views < views.mean(axis=0)), np.nan, y[order])
     y -= strong

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.files.scans.air import looks_like_counts
 from feasibly.imaging.job import Job
 from feasibly.imaging.limits import as_limits
 from feasibly.imaging.model import ForwardModel, Tuning
@@ -50,7 +51,7 @@ class Slice(NamedTuple):
     def _offsets(self, noise: float, stripes: np.ndarray | None) -> Offsets | None:
         """Without air, only twin rays can tell a trend from the object."""
         cleaned = self.cleaned
-        slopes = cleaned.is_truncated and self.orbit.is_whole_turn()
+        slopes = cleaned.is_truncated and not self.orbit.lacks_wedge()
         flicker = min(cleaned.flicker / (noise**2 or cleaned.flicker or 1), _LOOSEST)
         if not (flicker or slopes) and stripes is None:
             return None
@@ -62,13 +63,18 @@ class Slice(NamedTuple):
         stripes = self.cleaned.stripes.shares(found.level, len(y))
         if stripes is None and self.cleaned.stripes.variance:
             found = ray_noise(y, filled, striped=False)
+        tuning = _SLOW_TUNING if self.orbit.lacks_wedge() or stripes is not None else _TUNING
+        if self.cleaned.air is None and looks_like_counts(y):
+            tuning = tuning._replace(
+                advice="if the sinogram holds counts, take -log(counts / flat); otherwise " + tuning.advice
+            )
         return ForwardModel(
             self.orbit.rays(self.side, y.shape[1], self.center),
             Samples(np.nan_to_num(y)).without(np.isnan(y)),
             found if noise is None else Noise(noise, noise, found.unevenness),
             (0, 1),
             as_limits(self.limits),
-            _SLOW_TUNING if self.orbit.lacks_wedge() or stripes is not None else _TUNING,
+            tuning,
             noise is not None,
             offsets=self._offsets(found.level, stripes),
             has_views=True,

@@ -36,6 +36,10 @@ def no_stripes(bins: int) -> Stripes:
     return Stripes(0.0, np.zeros(bins), np.zeros(bins, bool))
 
 
+def _bends(profile: np.ndarray) -> np.ndarray:
+    return np.pad(np.abs(np.diff(profile, 2)), 1, mode="edge")
+
+
 def _harmless(views: np.ndarray) -> float:
     return _HARMLESS * height(views) / views.shape[1]
 
@@ -79,7 +83,7 @@ def _smooth(profile: np.ndarray, variance: float) -> np.ndarray:
 
 
 def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
-    """The errors of the bins that stand out, from views without NaN. While the axis is unknown, thin tubes count."""
+    """The errors of the bins that stand out, from views without NaN. NaN for one whose error cannot be measured."""
     from scipy.ndimage import maximum_filter1d, median_filter
 
     bins = views.shape[1]
@@ -94,12 +98,17 @@ def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
     usual = row_noise(np.median(parts, axis=0))
     strong = np.abs(errors) > _STRONG * usual + 4 * np.median(np.abs(details - errors), axis=0) + 5 * _harmless(views)
     strong &= np.sort(details * np.sign(errors), axis=0)[len(parts) // 7] > np.abs(errors) / 2
-    # Without its stripe a profile is smooth. Without the tip of an edge it is not.
-    bends = np.pad(np.abs(np.diff(np.median(parts, axis=0) - strong * errors, 2)), 1, mode="edge")
-    strong &= maximum_filter1d(bends, 2 * _WIDEST + 1) < 0.6 * np.abs(errors) + 5 * usual
-    for sign in (1, -1):
-        strong &= ~((sign * errors > 0) & (_mirrored(sign * errors, center, 0.0) > sign * errors / 4))
-    return np.where(strong, errors, 0)
+    # Without its stripe a profile is smooth, and as high on one side as on the other. The tip of an edge is not so.
+    is_clear = (
+        maximum_filter1d(_bends(np.median(parts, axis=0) - strong * errors), 2 * _WIDEST + 1)
+        < 0.25 * np.abs(errors) + 7 * usual
+    )
+    sides = np.convolve(np.pad(np.median(level, axis=0), 5, "edge"), np.repeat([1, 0, -1], [3, 5, 3]) / 3, "valid")
+    is_clear &= np.abs(sides) < 0.4 * np.abs(errors) + 2.5 * usual
+    above, below = (_mirrored(sign * errors, center, np.nan) for sign in (1, -1))
+    twins = np.where(errors > 0, above, below)
+    is_lone = twins < np.abs(errors) / 4
+    return np.where(strong & (is_lone | np.isnan(twins)), np.where(is_clear, errors, np.where(is_lone, np.nan, 0)), 0)
 
 
 def with_faint_stripes(strong: np.ndarray, views: np.ndarray, center: float | None) -> Stripes:
@@ -109,6 +118,6 @@ def with_faint_stripes(strong: np.ndarray, views: np.ndarray, center: float | No
     variance = _common_variance(views, center) if views.shape[1] >= 16 and len(views) >= 4 else 0.0
     if variance <= _harmless(views) ** 2:
         return no_stripes(len(strong))._replace(strong=strong)
-    bends = np.pad(np.abs(np.diff(_smooth(views.mean(axis=0, dtype=np.float64), variance), 2)), 1)
+    bends = _bends(_smooth(views.mean(axis=0, dtype=np.float64), variance))
     bends = np.minimum(bends, _mirrored(bends, center, np.inf))
     return Stripes(variance, strong, maximum_filter1d(bends, 3) > 1.5 * np.sqrt(variance))

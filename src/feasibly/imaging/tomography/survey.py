@@ -73,12 +73,14 @@ def _line(places: np.ndarray, centers: np.ndarray, errors: np.ndarray, rows: int
 def _axis(bands: dict[float, Cleaned], orbit: Orbit, rows: int, bins: int, signed: bool) -> Axis:
     estimates = {place: find_axis(evidence_of(band, orbit, signed=signed)) for place, band in bands.items()}
     told = [(place, *estimate) for place, estimate in estimates.items() if estimate is not None]
-    # Beyond that error, the detector's middle is as good a guess.
-    if usable := [one for one in told if one[2] < bins / 16]:
-        places, centers, errors = np.array(usable).T
-        return _line(places, centers, errors, rows)
-    unsure = [center for _, center, error in told if math.isinf(error)]
-    return Axis(float(np.median(unsure or [(bins - 1) / 2])), 0.0, math.inf)
+    middle, sure = (bins - 1) / 2, [one for one in told if math.isfinite(one[2])]
+    if not sure:
+        return Axis(float(np.median([center for _, center, _ in told] or [middle])), 0.0, math.inf)
+    places, centers, errors = np.array(sure).T
+    axis = _line(places, centers, errors, rows)
+    # Scanners are built with the axis near the middle, so that is the better guess unless the scan speaks against it.
+    is_vague = axis.error > 2 * FOUND and abs(axis.center - middle) < 2 * errors.min()
+    return Axis(middle, 0.0, math.inf) if is_vague else axis
 
 
 def _doubt(axis: Axis, orbit: Orbit) -> str:
@@ -86,10 +88,8 @@ def _doubt(axis: Axis, orbit: Orbit) -> str:
         cause = "with a wedge of views missing, a shift of the axis looks much like a shift of the object"
     else:
         cause = "the views show too little that fits one axis better than another"
-    spread = f", give or take {axis.error:.1f}" if math.isfinite(axis.error) else ""
     return (
-        f"The axis at bin {axis.center:.2f} is a guess{spread}: {cause}. Check the angles, and give the center "
-        "if you know it."
+        f"The axis at bin {axis.center:.2f} is a guess: {cause}. Check the angles, and give the center if you know it."
     )
 
 
@@ -125,4 +125,4 @@ def survey(read: Read, rows: range, orbit: Orbit, bins: int, given: tuple[object
     axis = _axis(bands, orbit, len(rows), bins, signed) if center is None else Axis(center)
     axis = axis._replace(center=min(max(axis.center, -0.5), bins - 0.5))
     warnings = () if axis.error <= FOUND else (_doubt(axis, orbit),)
-    return Survey(axis, side or _side(list(bands.values()), orbit, bins, axis.center), warnings)
+    return Survey(axis, side or (bins if warnings else _side(list(bands.values()), orbit, bins, axis.center)), warnings)

@@ -16,6 +16,7 @@ from feasibly.imaging.tomography.geometry import Orbit, reach
 _BLUR = 0.55  # in cells: the width of the Gaussian that makes them from bins
 _STEPS = 18
 _OUTSIDE = 1.4  # the image's width over the field of view's, if the object is wider than that
+_STILLEST = 0.85  # any more, and the steps would not settle what is round about the axis
 _ASKEW = 0.3  # radians by which the image is turned, as views along its rows would favour some axes
 
 
@@ -40,10 +41,11 @@ class Trials:
         scale = float(np.abs(self.y).max()) or 1.0
         self.y /= scale
         # The share of the mean view that is put down to rings.
-        self.still = evidence.rings / (evidence.rings + evidence.noise**2 / len(views)) if evidence.rings else 0.0
+        self.still = min(evidence.rings / (evidence.rings + evidence.noise**2 / len(views) or 1), _STILLEST)
         self.filter = self._filter(evidence.known @ spread > 0.3)
         self.total = self._size(self.y)
-        self.noise = (evidence.noise / scale) ** 2 * float(np.sum(mix**2) * np.sum(spread @ self.filter * spread))
+        variance = evidence.noise**2 * float(np.sum(mix**2)) + evidence.rings * (1 - self.still) * len(mix)
+        self.noise = variance / scale**2 * float(np.sum(spread @ self.filter * spread))
         self._residuals: dict[tuple[float, int], np.ndarray] = {}
         self._gains: dict[int, float] = {}
 

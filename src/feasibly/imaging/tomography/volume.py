@@ -45,7 +45,7 @@ class Volume:
 
     def reconstruct(self, job: Job, row: int) -> Recovery:
         y, center = self.read(row), self.center_at(row)
-        cleaned = clean(y, self.orbit, center, signed=self.signed)
+        cleaned = clean(y, self.orbit, None if self.doubts else center, signed=self.signed)
         margin = margin_for(solved_width(cleaned, self.orbit, center), self.side, self.orbit)
         job.look_through(Window(((margin, margin),) * 2 if margin else ()))
         job.notes["center"] = center
