@@ -97,3 +97,8 @@ def data():
 @pytest.fixture(autouse=True, scope="session")
 def _example_names(doctest_namespace):
     doctest_namespace.update(fs=fs, np=np)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

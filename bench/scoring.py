@@ -133,6 +133,16 @@ def tooth_scorer(data: Path = DATA) -> Any:
     return lambda image: float(np.linalg.norm((image - reference)[inside]) / np.linalg.norm(reference[inside]))
 
 
+def with_faults(sinogram: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """With a beam that flickers by 3%, zingers in 0.2% of the samples and two blank views; and those views."""
+    rng = np.random.default_rng(seed)
+    y, hit = sinogram + rng.normal(0, 0.03, (len(sinogram), 1)), rng.random(sinogram.shape) < 0.002
+    y[hit] = -np.log(np.exp(-y[hit]) + rng.uniform(0.5, 3, hit.sum()))
+    blank = rng.choice(len(y), 2, replace=False)
+    y[blank] = rng.normal(0, 0.01, (2, y.shape[1]))
+    return y.astype(np.float32), blank
+
+
 def segmentation_score(image: np.ndarray, data: Path = DATA) -> float:
     """Matthews' correlation of the image, thresholded by Otsu's rule, with the Helsinki scan's segmentation."""
     from PIL import Image

@@ -5,10 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scan_cases import error, scan, turn
 from scipy.ndimage import gaussian_filter
 
 import feasibly as fs
 from feasibly.engine.archive import Archive
+from feasibly.imaging.tomography.geometry import Orbit
+from feasibly.imaging.tomography.resuming import unchecked_axis
+from feasibly.imaging.tomography.volume import Volume
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # Whole numbers, so that the fixtures' fingerprints hold on every machine.
@@ -58,3 +62,33 @@ def test_version_1_files_resume_from_their_image(tmp_path, name):
     np.testing.assert_array_equal(np.column_stack(resumed.history)[: len(history)], history)
     # The finest detail is hardly in the data, and depends on the path.
     assert np.linalg.norm(gaussian_filter(resumed.x - fresh.x, 1)) < 0.05 * np.linalg.norm(fresh.x)
+
+
+def saved_without_its_axis(monkeypatch, path, y, **options):
+    """As version 1 was first written: known by its operator, with the plain formula's axis."""
+    center = unchecked_axis(lambda row: y, range(1), Orbit(turn(), None))
+    identities = Volume._identities
+    with monkeypatch.context() as patch:
+        patch.setattr(Volume, "_identities", lambda *args: list(identities(*args))[1:])
+        patch.setattr(Archive, "is_due", lambda self: True)
+        result = fs.imaging.ct(y, turn(), center=center, checkpoint=path, **options)
+    with np.load(path) as saved:
+        arrays = {name: saved[name] for name in saved.files if name != "center"}
+    np.savez(path, **arrays)
+    return result
+
+
+def test_a_scan_that_was_saved_without_its_axis_resumes(tmp_path, monkeypatch):
+    finished = saved_without_its_axis(monkeypatch, tmp_path / "a.npz", scan(turn()))
+    np.testing.assert_array_equal(fs.imaging.ct(scan(turn()), turn(), checkpoint=tmp_path / "a.npz").x, finished.x)
+
+    blank = scan(turn()) * (np.arange(54) != 2)[:, None] + np.linspace(0, 0.5, 64)
+    misled = saved_without_its_axis(monkeypatch, tmp_path / "b.npz", blank)
+    resumed = fs.imaging.ct(blank, turn(), checkpoint=tmp_path / "b.npz")
+    assert resumed.iterations > misled.iterations and error(resumed.x) < min(0.06, error(misled.x))
+
+
+def test_a_found_axis_may_be_given_on_resuming(tmp_path):
+    first = fs.imaging.ct(scan(turn()), turn(), checkpoint=tmp_path / "a.npz")
+    again = fs.imaging.ct(scan(turn()), turn(), center=first.center, checkpoint=tmp_path / "a.npz")
+    assert again.iterations == first.iterations

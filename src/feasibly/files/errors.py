@@ -31,6 +31,11 @@ def system_fault(path: FilePath, error: OSError, fix: str) -> OSError:
     return fault
 
 
+def is_reworded(error: Exception) -> bool:
+    """Whether it comes from `system_fault`."""
+    return isinstance(error, OSError) and error.errno is not None and error.strerror is None
+
+
 @contextmanager
 def decoding(path: FilePath, kind: str) -> Iterator[None]:
     """Turn whatever a decoder raises into a refusal of the file."""
@@ -42,6 +47,8 @@ def decoding(path: FilePath, kind: str) -> Iterator[None]:
         raise refusal(path, "there is not enough memory to read it; crop or bin it first") from error
     except Exception as error:
         # Decoders fail on bad bytes with anything from struct.error to IndexError, so no list is complete.
+        if is_reworded(error):
+            raise
         if isinstance(error, OSError) and error.errno and error.filename:
             raise system_fault(path, error, "check that the file can be read") from error
         raise damaged(path, kind) from error

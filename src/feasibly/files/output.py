@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .errors import FilePath, refusal, system_fault
+from .errors import FilePath, is_reworded, refusal, system_fault
 from .formats import IMAGE_ENDINGS, output_ending
 from .partial import beside, claimed, remove_leftovers
 
@@ -110,8 +110,7 @@ def _writing(path: FilePath, temporary: Path | None = None) -> Iterator[None]:
     except OSError as error:
         # The caller's block may also read files and print, and those faults are not the output's.
         other_file = temporary is not None and error.filename not in (None, temporary, str(temporary))
-        reworded = error.errno is not None and error.strerror is None
-        if other_file or reworded or isinstance(error, BrokenPipeError):
+        if other_file or is_reworded(error) or isinstance(error, BrokenPipeError):
             raise
         fix = _FIXES.get(error.errno or 0, "free some space or write to another disk")
         raise system_fault(path, error, fix) from error

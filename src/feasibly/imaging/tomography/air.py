@@ -99,9 +99,13 @@ def _air(views: np.ndarray, times: np.ndarray, ends: tuple[bool, bool], signed: 
     counts, seen = fit.air.sum(axis=1), fit.air.any(axis=1)
     sums = ((cells - np.tensordot(factors, shapes, 1)) * fit.air).sum(axis=1)
     levels = np.interp(np.arange(len(cells)), np.flatnonzero(seen), sums[seen] / counts[seen])
-    factors, level = np.pad(factors, (0, 4 - len(factors))), float(levels.mean())
-
     variance = noise**2 * np.mean(1 / counts[seen])
+    lower = levels[levels <= np.median(levels)]
+    # Where the object comes near the ends, a steady level that only ever rises is the object's doing.
+    is_steady = scatter(lower - np.median(lower)) < np.sqrt(variance) + slack / 6
+    if is_steady and not fit.air[:, [0, -1]].all() and np.ptp(levels) > 12 * np.sqrt(variance) + 3 * slack:
+        return None
+    factors, level = np.pad(factors, (0, 4 - len(factors))), float(levels.mean())
     flickers = levels.var() > variance * (1 + _SURE * np.sqrt(2 / len(levels))) + (slack / 2) ** 2
     level = level if abs(level) > _SURE * still / np.sqrt(counts[seen].mean()) + slack or factors.any() else 0.0
     levels = level + (levels - levels.mean()) * (1 - variance / levels.var() if flickers else 0)
