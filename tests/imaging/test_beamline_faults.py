@@ -135,7 +135,7 @@ def test_the_offsets_are_those_of_least_squares(rng):
 
 @pytest.mark.parametrize("falloff", [0, 4])
 def test_rays_are_weighted_by_their_counts(falloff, rng):
-    exact = scan(turn(90), size=128, bins=128, center=63.5, noise=0)
+    exact = scan(turn(90), size=128 - 16 * falloff, bins=128, center=63.5, noise=0)
     counts = 3000 * np.exp(-exact - falloff * np.linspace(-1, 1, 128) ** 2)
     y = exact - np.log(rng.poisson(counts) / counts)
     unevenness = ray_noise(y, y, striped=False).unevenness

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feasibly.imaging.noise.rows import row_noise, scatter
-from feasibly.imaging.tomography.profiles import cell_means, height
+from feasibly.imaging.tomography.profiles import cell_means, end_levels, height
 
 _CELLS = 96  # across the detector, of which the outer quarters may be air
 _LEAST_RUN = 2  # cells
@@ -32,9 +32,8 @@ class Air(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    levels: np.ndarray
     factors: np.ndarray  # of the shapes
-    errors: np.ndarray  # of the factors
+    errors: np.ndarray  # of the factors, for a noise of 1
     air: np.ndarray  # which cells
 
 
@@ -48,87 +47,97 @@ def _runs(near: np.ndarray, ends: tuple[bool, bool]) -> np.ndarray:
     return air
 
 
-def _fit(cells: np.ndarray, shapes: np.ndarray, ends: tuple[bool, bool], noise: float, slack: float) -> _Fit | None:
-    """Least squares over the air, which is in turn what the fit comes near to."""
-    steps = np.abs(np.diff(cells, axis=1)) < 5 * noise + slack
-    half, always = cells.shape[1] // 2, np.ones((len(cells), 1), bool)
-    air = _runs(np.concatenate([always, steps[:, : half - 1], steps[:, half:], always], axis=1), ends)
-    air[:, 2 * _LEAST_RUN : -2 * _LEAST_RUN] = False
-    outermost = np.where(air[:, [0, -1]], cells[:, [0, -1]], np.nan)
-    if all(ends) and air[:, [0, -1]].all(axis=1).any():  # where the object covers one end, that end is higher
-        tilts = outermost[:, 1] - outermost[:, 0]
-        tilts -= np.nanmedian(tilts)
-        most = 3 * scatter(tilts) + 3 * noise + slack
-        air[tilts > most, half:] = air[tilts < -most, :half] = False
-    for _ in range(4):
-        if not all(air[:, end].mean() >= _SEEN for end, used in zip((0, -1), ends, strict=True) if used):
+class _Search:
+    """For air at the chosen ends. The shapes are the slope with its two drifts, and the curvature."""
+
+    def __init__(self, views: np.ndarray, times: np.ndarray, ends: tuple[bool, bool]) -> None:
+        self.cells, self.ends, self.height = cell_means(views, _CELLS), ends, height(views)
+        count, quarter = self.cells.shape[1], views.shape[1] // 4
+        outer = np.concatenate([views[:, :quarter]] * ends[0] + [views[:, -quarter:]] * ends[1])
+        self.bin_noise, gain = row_noise(outer[:: 1 + len(outer) // 64]), np.sqrt(count / views.shape[1])
+        # Rings are the same in all views, so the mean view keeps more than its share of the noise.
+        self.noise, self.still_noise = gain * self.bin_noise, gain * row_noise(outer.mean(axis=0))
+        self.slack = _HARMLESS * self.height + 1e-6 * float(np.abs(self.cells).max())
+        places = np.broadcast_to((np.arange(count) + 0.5) * 2 / count - 1, self.cells.shape)
+        self.drifts = np.stack([times**0, times, times**2 - 1 / 3])
+        self.shapes = np.concatenate([self.drifts[..., None] * places, places[None] ** 2])[: 4 if all(ends) else 1]
+
+    def _flat_ends(self) -> np.ndarray:
+        """The first idea of the air: the outermost cells, where they are level."""
+        cells, half, always = self.cells, self.cells.shape[1] // 2, np.ones((len(self.cells), 1), bool)
+        steps = np.abs(np.diff(cells, axis=1)) < 5 * self.noise + self.slack
+        air = _runs(np.concatenate([always, steps[:, : half - 1], steps[:, half:], always], axis=1), self.ends)
+        air[:, 2 * _LEAST_RUN : -2 * _LEAST_RUN] = False
+        if (both := air[:, 0] & air[:, -1]).any():  # where the object covers one end, that end is higher
+            tilts = np.where(both, cells[:, -1] - cells[:, 0], np.nan)
+            tilts -= np.nanmedian(tilts)
+            most = 3 * scatter(tilts) + 3 * self.noise + self.slack
+            air[tilts > most, half:] = air[tilts < -most, :half] = False
+        return air
+
+    def _levels(self, factors: np.ndarray, air: np.ndarray) -> np.ndarray:
+        """A view that sees no air takes its neighbours' level."""
+        sums, seen = ((self.cells - np.tensordot(factors, self.shapes, 1)) * air).sum(axis=1), air.any(axis=1)
+        return np.interp(np.arange(len(air)), np.flatnonzero(seen), sums[seen] / air.sum(axis=1)[seen])
+
+    def _fit(self) -> _Fit | None:
+        """Least squares over the air, which is in turn what the fit comes near to."""
+        air = self._flat_ends()
+        for _ in range(4):
+            if air[:, [0, -1]].mean(axis=0)[list(self.ends)].min() < _SEEN:
+                return None
+            both = np.concatenate([self.shapes, self.cells[None]]) * air
+            means = both.sum(axis=2, keepdims=True) / np.maximum(air.sum(axis=1, keepdims=True), 1)
+            table = ((both - means) * air).reshape(len(both), -1)
+            products = table @ table.T
+            inverse = np.linalg.pinv(products[:-1, :-1], rcond=1e-10, hermitian=True)
+            fit = _Fit(inverse @ products[:-1, -1], np.sqrt(np.abs(np.diag(inverse))), air)
+            misses = self.cells - self._levels(fit.factors, air)[:, None] - np.tensordot(fit.factors, self.shapes, 1)
+            air = _runs(np.abs(misses) < 3.5 * self.noise + self.slack / 3, self.ends)
+        return fit
+
+    def _is_object(self, levels: np.ndarray, error: float, air: np.ndarray) -> bool:
+        """Whether levels that change do so as no beam does."""
+        lower, means = levels[levels <= np.median(levels)], self.cells.mean(axis=1)
+        # An object that comes near an end lifts a level that is otherwise steady, and does not lift the whole view.
+        is_steady = scatter(lower - np.median(lower)) < error + self.slack / 6
+        is_lifted = is_steady and not air[:, [0, -1]].all() and np.ptp(levels) > 12 * error + 3 * self.slack
+        is_local = np.std(np.diff(means - levels)) > np.std(np.diff(means)) + 2 * error
+        # A slab that covers the detector is thickest at both ends of a tilt series.
+        _, rise, bend = trend = np.linalg.lstsq(self.drifts.T, levels)[0]
+        is_slab = bend > max(0.1 * self.height, 2 * abs(rise), 6 * np.std(levels - trend @ self.drifts)) + self.slack
+        return bool(is_lifted or is_local or is_slab)
+
+    def _significant(self, fit: _Fit) -> Air | None:
+        """The fit without what noise could have made, and without what is harmless."""
+        views, counts = len(self.cells), fit.air.sum(axis=1)[fit.air.any(axis=1)]
+        still = self.still_noise * np.sqrt(views)
+        errors = fit.errors * np.array([still, self.noise, self.noise, still])[: len(self.shapes)]
+        factors = np.where(np.abs(fit.factors) > _SURE * errors + self.slack, fit.factors, 0)
+        levels, variance = self._levels(factors, fit.air), self.noise**2 * float(np.mean(1 / counts))
+        is_off = abs(levels.mean()) > _SURE * self.still_noise / np.sqrt(counts.mean()) + self.slack or factors.any()
+        changes, doubt = 0 * levels, 0.0
+        if levels.var() > variance * (1 + _SURE * np.sqrt(2 / views)) + (self.slack / 2) ** 2:
+            if self._is_object(levels, variance**0.5, fit.air):
+                return None
+            changes = (levels - levels.mean()) * (1 - variance / levels.var())
+            doubt = variance if len(counts) == views else float(levels.var())
+        *slope, curvature = np.pad(factors, (0, 4 - len(factors)))
+        return Air(is_off * levels.mean() + changes, slope @ self.drifts, float(curvature), doubt, self.bin_noise, 0.0)
+
+    def air(self, signed: bool) -> Air | None:
+        """None if what lies at the ends is rather an object, which is highest in the middle or has holes in it."""
+        if (fit := self._fit()) is None or (air := self._significant(fit)) is None:
             return None
-        counts = np.maximum(air.sum(axis=1), 1)
-        both = np.concatenate([shapes, cells[None]]) * air
-        means = both.sum(axis=2) / counts
-        table = ((both - means[..., None]) * air).reshape(len(both), -1)
-        products = table @ table.T
-        inverse = np.linalg.pinv(products[:-1, :-1], rcond=1e-10, hermitian=True)
-        factors = inverse @ products[:-1, -1]
-        levels, seen = means[-1] - factors @ means[:-1], air.any(axis=1)
-        levels = np.interp(np.arange(len(cells)), np.flatnonzero(seen), levels[seen])
-        fit = _Fit(levels, factors, np.sqrt(np.abs(np.diag(inverse))), air)
-        misses = cells - levels[:, None] - np.tensordot(factors, shapes, 1)
-        air = _runs(np.abs(misses) < 3.5 * noise + slack / 3, ends)
-    return fit
-
-
-def _air(views: np.ndarray, times: np.ndarray, ends: tuple[bool, bool], signed: bool) -> Air | None:
-    cells, quarter = cell_means(views, _CELLS), views.shape[1] // 4
-    outer = np.concatenate([views[:, :quarter]] * ends[0] + [views[:, -quarter:]] * ends[1])
-    per_cell = views.shape[1] / cells.shape[1]
-    noise, still = (
-        row_noise(rows) / np.sqrt(per_cell) for rows in (outer[:: 1 + len(outer) // 64], outer.mean(axis=0))
-    )
-    places = np.broadcast_to((np.arange(cells.shape[1]) + 0.5) * 2 / cells.shape[1] - 1, cells.shape)
-    drifts = np.stack([times**0, times, times**2 - 1 / 3])
-    shapes = np.concatenate([drifts[..., None] * places, places[None] ** 2])[: 4 if all(ends) else 1]
-    slack = _HARMLESS * height(views) + 1e-6 * float(np.abs(cells).max())
-    if (fit := _fit(cells, shapes, ends, noise, slack)) is None:
-        return None
-    # Rings are the same in all views, so more views do not average them away.
-    errors = (
-        fit.errors * np.array([still * np.sqrt(len(views)), noise, noise, still * np.sqrt(len(views))])[: len(shapes)]
-    )
-    factors = np.where(np.abs(fit.factors) > _SURE * errors + slack, fit.factors, 0)
-    counts, seen = fit.air.sum(axis=1), fit.air.any(axis=1)
-    sums = ((cells - np.tensordot(factors, shapes, 1)) * fit.air).sum(axis=1)
-    levels = np.interp(np.arange(len(cells)), np.flatnonzero(seen), sums[seen] / counts[seen])
-    variance = noise**2 * np.mean(1 / counts[seen])
-    lower = levels[levels <= np.median(levels)]
-    # Where the object comes near the ends, a steady level that only ever rises is the object's doing.
-    is_steady = scatter(lower - np.median(lower)) < np.sqrt(variance) + slack / 6
-    if is_steady and not fit.air[:, [0, -1]].all() and np.ptp(levels) > 12 * np.sqrt(variance) + 3 * slack:
-        return None
-    factors, level = np.pad(factors, (0, 4 - len(factors))), float(levels.mean())
-    flickers = levels.var() > variance * (1 + _SURE * np.sqrt(2 / len(levels))) + (slack / 2) ** 2
-    level = level if abs(level) > _SURE * still / np.sqrt(counts[seen].mean()) + slack or factors.any() else 0.0
-    levels = level + (levels - levels.mean()) * (1 - variance / levels.var() if flickers else 0)
-    # The beam moves a whole view with its ends. An object that passes an end moves only that.
-    means = cells.mean(axis=1)
-    if flickers and np.std(np.diff(means - levels)) > np.std(np.diff(means)) + 2 * np.sqrt(variance):
-        return None
-    # A slab that covers the detector is thickest at the ends of a tilt series. A beam does not change like that.
-    trend = np.linalg.lstsq(drifts.T, levels)[0]
-    if trend[2] > max(0.1 * height(views), 2 * abs(trend[1]), 6 * np.std(levels - trend @ drifts)) + slack:
-        return None
-    doubt = (variance if seen.all() else levels.var()) if flickers else 0.0
-    air = Air(levels, factors[:3] @ drifts, float(factors[3]), float(doubt), noise * per_cell**0.5, 0.0)
-
-    below, above = np.quantile(cells - air.reading(cells.shape[1]), [0.005, 0.995]) * [-1, 1]
-    size, floor = max(above, below), 4 * noise + slack + 0.3 * (abs(air.curvature) + np.abs(air.slopes).max())
-    has_holes = below > floor + 0.1 * above
-    # An object that covers the detector is highest in the middle, or has holes in it.
-    is_domed = -air.curvature > (0.1 * size if level < size / 2 else 0.0)
-    is_steep = np.abs(air.slopes).max() > 0.25 * max(size, abs(level)) and size > floor
-    if is_domed or is_steep or (has_holes and level > 0.2 * size) or (has_holes and above > floor and not signed):
-        return None
-    return air._replace(shadow=float(above if above > below / 2 else -below) if size > floor else 0.0)
+        below, above = np.quantile(self.cells - air.reading(self.cells.shape[1]), [0.005, 0.995]) * [-1, 1]
+        level, steepest, size = air.levels.mean(), np.abs(air.slopes).max(), max(above, below)
+        floor = 4 * self.noise + self.slack + 0.3 * (abs(air.curvature) + steepest)
+        has_holes = below > floor + 0.1 * above and (level > 0.2 * size or (above > floor and not signed))
+        is_domed = -air.curvature > (0.1 * size if level < size / 2 else 0.0)
+        is_steep = steepest > 0.25 * max(size, abs(level)) and size > floor
+        if has_holes or is_domed or is_steep:
+            return None
+        return air._replace(shadow=float(above if above > below / 2 else -below) if size > floor else 0.0)
 
 
 def find_air(views: np.ndarray, times: np.ndarray, *, signed: bool) -> Air | None:
@@ -138,10 +147,8 @@ def find_air(views: np.ndarray, times: np.ndarray, *, signed: bool) -> Air | Non
     """
     if views.shape[1] < 16 or len(views) < 3:
         return None
-    left, right = np.median(cell_means(views, _CELLS)[:, [0, -1]], axis=0)
-    return _air(views, times, (True, True), signed) or _air(
-        views, times, (bool(left < right), bool(left >= right)), signed
-    )
+    is_left = bool(np.less(*np.median(end_levels(views), axis=1)))
+    return _Search(views, times, (True, True)).air(signed) or _Search(views, times, (is_left, not is_left)).air(signed)
 
 
 def flicker(views: np.ndarray) -> float:
