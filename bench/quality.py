@@ -141,6 +141,19 @@ def tooth() -> None:
         print(f"tooth: ASTRA {name} {score(scoring.astra_tooth(name, y, angles, steps)):.3f}")
 
 
+def faults() -> None:
+    score = scoring.tooth_scorer()
+    for every in (6, 1):
+        y, angles = fs.imaging.read_scan(DATA / "tooth.h5", rows=0, every=every)
+        errors = []
+        for seed in range(6 if every > 1 else 2):
+            faulty, blank = scoring.with_faults(y, seed)
+            fewer = np.where(np.isin(np.arange(len(y)), blank)[:, None], np.nan, y)
+            errors.append([score(fs.imaging.ct(own, angles).x) for own in (faulty, fewer)])
+        (faulty, fewer), clean = np.mean(errors, axis=0), score(fs.imaging.ct(y, angles).x)
+        print(f"faults: {len(y)} views, clean {clean:.4f}, faulty {faulty:.4f}, clean less two views {fewer:.4f}")
+
+
 def fan() -> None:
     import astra
 
@@ -165,7 +178,10 @@ def mri() -> None:
         print(f"mri: SigPy at weight {weight} {scoring.prediction_error(image, maps, kspace, held):.3f}", flush=True)
 
 
-TASKS = {task.__name__: task for task in (deblur, photons, shake, denoise, camera, confocal, inpaint, tooth, fan, mri)}
+TASKS = {
+    task.__name__: task
+    for task in (deblur, photons, shake, denoise, camera, confocal, inpaint, tooth, faults, fan, mri)
+}
 
 if __name__ == "__main__":
     for task in [word for word in sys.argv[1:] if word != "--seen"] or TASKS:

@@ -132,6 +132,9 @@ def test_any_dataset(tmp_path, refused):
     refused(r"--dataset among /raw/frames \(12 x 4 x 64\), /ref/bright", open_scan, path)
     refused("no scan at raw/frame; choose with --dataset among /raw/frames", open_scan, path, dataset="raw/frame")
     np.testing.assert_allclose(check(path, dataset="raw/frames", flat="ref/bright", dark="/ref/off"), ANGLES)
+    hdf5(path, frames=TRUTH, motors__omega=np.degrees(ANGLES))
+    for angles in ("motors/omega", "0:180"):
+        np.testing.assert_allclose(check(path, dataset="frames", angles=angles), ANGLES)
     np.save(tmp_path / "a.npy", TRUTH)
     refused("no datasets", open_scan, tmp_path / "a.npy", dataset="x")
 

@@ -123,3 +123,10 @@ def test_noise_makes_no_lean_and_one_odd_row_does_not_move_the_axis():
     centers = [CENTER] * 4 + [CENTER - 6] + [CENTER] * 2
     axis = surveyed(np.stack([scan(turn(), center=c, seed=row) for row, c in enumerate(centers)], axis=1), turn()).axis
     assert (axis.center, axis.lean) == (pytest.approx(CENTER, abs=0.1), 0)
+
+
+def test_an_object_in_few_of_many_rows():
+    y = np.random.default_rng(0).normal(0, 0.01, (54, 60, 64))
+    y[:, 25:27] += scan(turn(), noise=0)[:, None]
+    found = surveyed(y, turn())
+    assert (found.axis.center, found.warnings) == (pytest.approx(CENTER, abs=0.1), ())

@@ -90,6 +90,15 @@ def test_an_interior_scan_has_no_air_to_go_by(degrees, fault):
     assert error(result.x, thinner, size=130, radius=26) < 0.1
 
 
+def test_the_ends_of_an_interior_scan_behind_slits_are_not_taken_for_air():
+    solid = ((0.01, 0.9, 0.9, 0, 0, 0), (0.02, 0.08, 0.05, 0.1, 0.1, 0), (0.02, 0.04, 0.04, -0.15, 0, 0))
+    y = scan(ANGLES, solid, size=110)
+    y[:, :7] = y[:, -6:] = np.nan
+    result = fs.imaging.ct(y, ANGLES)
+    assert result.center == pytest.approx(CENTER, abs=0.3) and not says(result.corrections, "air")
+    assert error(result.x, solid, size=110, radius=20) < 0.2
+
+
 def test_rings_on_every_backend(on):
     y = (scan(ANGLES) + RINGS + FLICKER[:54]).astype("f")
     result = fs.imaging.ct(on(y), ANGLES, center=CENTER)

@@ -47,9 +47,8 @@ def _parse_fan(context: Any, option: Any, text: str | None) -> tuple[float, floa
         raise click.BadParameter(f"expected three lengths, AXIS,DETECTOR,PITCH, not {text!r}") from None
 
 
-def _degrees(scan: files.Scan, given: str | None) -> np.ndarray:
-    degrees = files.read_angles(given, scan.views) if given else scan.angles
-    if degrees is None:
+def _degrees(scan: files.Scan) -> np.ndarray:
+    if (degrees := scan.angles) is None:
         raise ValueError(f"{scan.name} holds no angles: pass --angles FILE, or a range such as --angles 0:180")
     if not np.isfinite(degrees).all():
         raise ValueError(f"{scan.name}: the angle of view {np.argmin(np.isfinite(degrees))} is not a number")
@@ -62,7 +61,7 @@ class _Run:
     def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any]) -> None:
         self.options, self.scan, self.rows = options, scan, chosen_rows(scan, settings["rows"])
         options.check(*scan.paths, settings["angles"], stack=len(self.rows) > 1)
-        degrees = _degrees(scan, settings["angles"])
+        degrees = _degrees(scan)
         fan = tuple(length / settings["bin"] for length in settings["fan"]) if settings["fan"] else scan.fan
         orbit = as_orbit(np.radians(degrees), fan, (scan.views, scan.bins)).of(slice(None, None, settings["every"]))
         self.volume = Volume(
@@ -75,6 +74,7 @@ class _Run:
             settings["size"],
             options.limits or LIMITS,
         )
+        self.volume.read_plain = lambda row: scan.sinogram(row, plain=True)[:: settings["every"]]
         self.shape = (len(self.rows), self.volume.side, self.volume.side)
         self.pixel_size = scan.pixel_size and scan.pixel_size * (fan[0] / fan[1] if fan else 1)
 
@@ -161,7 +161,9 @@ def _together(team: Team | None, work: Callable[[], Any]) -> Any:
 @click.option("--center", type=float, metavar="BIN", help="The rotation axis, counted from 0; found by default.")
 @click.option("--rows", callback=_parse_rows, metavar="A:B", help="Detector rows A to B - 1; all by default.")
 @click.option("--every", type=click.IntRange(min=1), default=1, metavar="K", help="Use every K-th view.")
-@click.option("--angles", metavar="FILE|A:B", help="In degrees: a list, or even steps from A up to but without B.")
+@click.option(
+    "--angles", metavar="FILE|A:B", help="In degrees: a list or a dataset, or even steps from A up to but without B."
+)
 @click.option(
     "--fan",
     callback=_parse_fan,
@@ -177,7 +179,10 @@ def _together(team: Team | None, work: Callable[[], Any]) -> Any:
 @solving(limits=True)
 def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
     """Reconstruct a CT scan: one file, or a folder or list of views. Under mpiexec the ranks share the slices."""
-    team, reading = launched_team(), {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "bin")}
+    team, reading = (
+        launched_team(),
+        {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "angles", "bin")},
+    )
     with _together(team, lambda: files.open_scan(scan, **reading)) as opened:
         run = _together(team, lambda: _Run(options, opened, settings))
         if team is not None and team.rank > 0:

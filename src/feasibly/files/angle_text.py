@@ -8,6 +8,7 @@ import numpy as np
 
 from .errors import FilePath, refusal
 from .text import read_lines
+from .units import in_degrees
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _MISSING_VALUE = re.compile(r"[+-]?(nan|inf|infinity|n/?a|null|none)|#.*", re.IGNORECASE)
@@ -51,7 +52,7 @@ def parse_angles(path: FilePath) -> np.ndarray:
         if np.abs(angles).max() > 4 * np.pi + 0.01:
             raise refusal(path, "its heading says radians but the numbers look like degrees; correct it")
         return np.degrees(angles)
-    return angles
+    return in_degrees(angles, labelled="deg" in heading)
 
 
 def _angle_column(lines: list[str]) -> list[str]:

@@ -11,8 +11,7 @@ from .errors import FilePath, refusal
 from .formats import identify
 from .limits import describe
 from .npy import read_array
-
-_GOLDEN_STEPS = np.pi * np.array([np.sqrt(5) - 1, 2 * (3 - np.sqrt(5)), 2 * (np.sqrt(5) - 1), 3 - np.sqrt(5)]) / 2
+from .units import in_degrees
 
 
 def read_angles(spec: FilePath, views: int) -> np.ndarray:
@@ -48,22 +47,7 @@ def read_angles(spec: FilePath, views: int) -> np.ndarray:
     bad = np.flatnonzero(~np.isfinite(angles))
     if bad.size:
         raise refusal(spec, f"angle {bad[0]} (counting from 0) is {angles[bad[0]]}; give every view an angle")
-    return within_turns(in_degrees(angles))
-
-
-def in_degrees(angles: np.ndarray) -> np.ndarray:
-    """Convert a file's angles if they are plainly radians.
-
-    They are if they would span no more than 6.4 degrees, which makes no scan; if they cover a whole number of half
-    turns to four digits; or if they step by a golden angle.
-    """
-    if len(angles) < 3 or not np.isfinite(angles).all():
-        return angles
-    span, step = np.ptp(angles), abs(np.median(np.diff(angles)))
-    halves = np.array([span, span * len(angles) / (len(angles) - 1)]) / np.pi
-    is_whole = (np.abs(halves - halves.round()) < 3e-4).any() and span < 41 * np.pi
-    is_golden = (np.abs(step - _GOLDEN_STEPS) < 3e-4).any()
-    return np.degrees(angles) if span < 2 * np.pi + 0.1 or is_whole or is_golden else angles
+    return within_turns(angles)
 
 
 def within_turns(degrees: np.ndarray) -> np.ndarray:
@@ -88,4 +72,4 @@ def _from_array(path: FilePath) -> np.ndarray:
     if array.dtype.kind not in "iuf" or array.squeeze().ndim > 1:
         found = f"{describe(array.shape)}, {array.dtype}"
         raise refusal(path, f"its content ({found}) is not a list of angles; save one row of real numbers")
-    return array.astype(np.float64).ravel()
+    return in_degrees(array.astype(np.float64).ravel())

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..angles import in_degrees
 from ..errors import FilePath, refusal
 from ..limits import check_size, check_stored, describe
-from ..units import in_metres
+from ..units import in_degrees, in_metres
 from .recording import Frames, check_detector
 
 # No filter shrinks measurements this much: a dataset that seems to was declared and never written.
@@ -112,7 +111,7 @@ def degrees_of(path: FilePath, dataset: Any) -> np.ndarray | None:
     if units.startswith("rad"):
         return np.degrees(angles)
     if units in ("", "\u00b0") or units.startswith("deg"):
-        return in_degrees(angles)
+        return in_degrees(angles, labelled=bool(units))
     raise refusal(path, f"{dataset.name} has the units {units!r}; set them to 'degrees' or 'radians'")
 
 

@@ -56,6 +56,9 @@ class Beam:
         frames = self._frames.row(row)
         return np.array([open_beam(frames[group], dark) for group in self._groups])
 
+    def mean(self, row: int, dark: np.ndarray | float) -> np.ndarray:
+        return open_beam(self._frames.row(row), dark)
+
     def at(self, row: int, dark: np.ndarray | float) -> np.ndarray:
         """Each bin's response, for each view if it changes. NaN where a bin is dead."""
         means = self._means(row, dark)

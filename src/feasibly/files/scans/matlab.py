@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..angles import in_degrees
 from ..errors import FilePath, quietly, refusal
 from ..limits import check_size, describe
-from ..units import in_metres
+from ..units import in_degrees, in_metres
 from .recording import Recording, Selection, frames_in
 
 

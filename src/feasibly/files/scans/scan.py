@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..angles import within_turns
-from ..errors import decoding, refusal
+from ..errors import FilePath, decoding, refusal
 from .air import air_level, looks_like_counts
 from .correction import binned, dark_level, finite_or_nan, line_integrals
 from .flats import Beam
@@ -25,7 +25,7 @@ class Scan:
     views, rows, bins : int
         The number of projections, and the height and width of the detector after binning.
     angles : numpy.ndarray or None
-        Degrees, in the order of the views. Their number is not checked, so that a caller can replace them.
+        Degrees, in the order of the views. Their number is not checked.
     fan : tuple of float or None
         The distances from the source to the axis and to the detector, in detector bins. None if the file
         describes no fan beam.
@@ -81,13 +81,15 @@ class Scan:
             )
         self.counts = bool(counts)
 
-    def sinogram(self, row: int) -> np.ndarray:
+    def sinogram(self, row: int, *, plain: bool = False) -> np.ndarray:
         """Read the line integrals of one detector row.
 
         Parameters
         ----------
         row : int
             From 0 to ``rows - 1``. Rows are quickest to read in order.
+        plain : bool
+            Use the mean of all flats, and undo no flip. A checkpoint that records no axis knows its scan so.
 
         Returns
         -------
@@ -103,16 +105,17 @@ class Scan:
             if recording is None:
                 raise refusal(self.name, "the scan is closed; read it inside the `with` block")
             height, factor = recording.projections.frames.shape[1], self._factor
-            rows = [self._stored(recording, own) for own in range(height)[row * factor : (row + 1) * factor]]
+            rows = [self._stored(recording, own, plain) for own in range(height)[row * factor : (row + 1) * factor]]
         return rows[0] if factor == 1 else binned(np.stack(rows), factor, counts=self.counts)
 
-    def _stored(self, recording: Recording, row: int) -> np.ndarray:
-        upside_down, mirrored = recording.flips
+    def _stored(self, recording: Recording, row: int, plain: bool) -> np.ndarray:
+        upside_down, mirrored = (False, False) if plain else recording.flips
         row = recording.projections.frames.shape[1] - 1 - row if upside_down else row
         samples = recording.projections.row(row)
         if self.counts:
             dark = _dark(recording, row)
-            samples = line_integrals(samples, dark, self._air if self._beam is None else self._beam.at(row, dark))
+            beam = self._air if self._beam is None else (self._beam.mean if plain else self._beam.at)(row, dark)
+            samples = line_integrals(samples, dark, beam)
         return finite_or_nan(samples[:, ::-1] if mirrored else samples)
 
     def close(self) -> None:
@@ -135,6 +138,7 @@ def open_scan(
     flat: Sources | None = None,
     dark: Sources | None = None,
     dataset: str | None = None,
+    angles: FilePath | None = None,
     bin: int = 1,
 ) -> Scan:
     """Open a tomographic scan without loading it.
@@ -154,7 +158,7 @@ def open_scan(
     with ExitStack() as on_failure:
         resources = on_failure.enter_context(ExitStack())
         opening = Opening(path, flat, dark, resources)
-        recording = opening.recording(dataset)
+        recording = opening.recording(dataset, angles)
         with decoding(opening.name, opening.kind):
             scan = Scan(opening, recording, resources, counts, bin)
         on_failure.pop_all()

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..angles import read_angles
 from ..errors import FilePath, decoding, refusal
 from ..formats import identify
-from .datasets import field_of, find
+from .datasets import degrees_of, field_of, find
 from .hdf5 import open_file, read_hdf5
 from .images import frames_in_files
 from .matlab import open_matlab
@@ -19,7 +20,7 @@ from .recording import Flats, Frames, Recording, Selection, check_detector
 from .series import Sources, as_list, check_one_series, files_of, gap_in, in_natural_order
 from .tilts import open_tilt_series
 
-_OPENERS = {"MATLAB": open_matlab, "MRC": open_tilt_series, "NumPy": open_npy, "TIFF": open_tiff}
+_OPENERS = {"MATLAB": open_matlab, "NumPy": open_npy, "TIFF": open_tiff}
 
 
 class Opening:
@@ -48,7 +49,7 @@ class Opening:
         self.kind = "image" if self._is_series else identify(self._files[0]) or "image"
         self._hdf5: Any = None
 
-    def _projections(self, dataset: str | None) -> Recording:
+    def _projections(self, dataset: str | None, *, needs_angles: bool) -> Recording:
         path = self._files[0]
         if dataset is not None and self.kind != "HDF5":
             raise refusal(self.name, "it is not one HDF5 file, so it has no datasets; leave --dataset out")
@@ -59,21 +60,24 @@ class Opening:
         if self.kind == "HDF5":
             self._hdf5 = self._resources.enter_context(open_file(path))
             return read_hdf5(path, self._hdf5, dataset)
+        if self.kind == "MRC":
+            return self._resources.enter_context(open_tilt_series(path, needs_angles=needs_angles))
         if self.kind not in _OPENERS:
             raise refusal(path, "it is not an HDF5, TIFF, MRC, .npy or MATLAB scan, nor a folder of views; convert it")
         return self._resources.enter_context(_OPENERS[self.kind](path))
 
-    def _stacks(self, sources: list[FilePath], projections: Frames) -> list[Frames]:
-        """One for each dataset of the scan's own file, and for each other file."""
+    def _dataset(self, source: FilePath) -> Any:
+        """The dataset of the scan's own file that has this name, unless a file has it."""
+        return None if self._hdf5 is None or os.path.exists(source) else find(self.name, self._hdf5, str(source))
+
+    def _field(self, sources: list[FilePath], projections: Frames) -> Selection:
         stacks = []
         for source in sources:
-            inner = None if self._hdf5 is None or os.path.exists(source) else find(self.name, self._hdf5, str(source))
-            if inner is not None:
-                stacks.append(field_of(self.name, inner, projections, (0, 1, 2)))
-                continue
-            for path in in_natural_order(files_of(source)):
-                stacks.append(self._fitted(path, projections))
-        return stacks
+            if (dataset := self._dataset(source)) is not None:
+                stacks.append(field_of(self.name, dataset, projections, (0, 1, 2)))
+            else:
+                stacks += [self._fitted(path, projections) for path in in_natural_order(files_of(source))]
+        return Selection(Frames.joined(self.name, stacks))
 
     def _fitted(self, path: Path, projections: Frames) -> Frames:
         """The lines of a sinogram's field are frames of one row, as its own lines are."""
@@ -84,11 +88,16 @@ class Opening:
         check_detector(path, "it", frames, projections)
         return frames
 
-    def recording(self, dataset: str | None) -> Recording:
-        """Fields that are named replace those of the file."""
+    def recording(self, dataset: str | None, angles: FilePath | None) -> Recording:
+        """Fields and angles that are named replace those of the file."""
         with decoding(self.name, self.kind):
-            recording = self._projections(dataset)
-            flats, darks = (self._stacks(own, recording.projections.frames) for own in (self._flats, self._darks))
-        if flats:
-            recording = replace(recording, flats=Flats(Selection(Frames.joined(self.name, flats))))
-        return replace(recording, darks=Selection(Frames.joined(self.name, darks))) if darks else recording
+            recording = self._projections(dataset, needs_angles=angles is None)
+            views = recording.projections
+            if self._flats:
+                recording = replace(recording, flats=Flats(self._field(self._flats, views.frames)))
+            if self._darks:
+                recording = replace(recording, darks=self._field(self._darks, views.frames))
+            if angles is not None:
+                listed = degrees_of(self.name, self._dataset(angles))
+                recording = replace(recording, angles=read_angles(angles, views.count) if listed is None else listed)
+        return recording

@@ -39,12 +39,10 @@ def _pairs(values: np.ndarray) -> np.ndarray:
     return (values[..., :-1:2] + values[..., 1::2]) / 2
 
 
-def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: bool) -> Cleaned:
-    """With `signed`, the object may have values of both signs."""
-    y, bins, order = sinogram.copy(), sinogram.shape[1], orbit.in_order()
+def _clean(y: np.ndarray, orbit: Orbit, center: float | None, signed: bool) -> Cleaned:
+    """Changes y."""
+    bins, order = y.shape[1], orbit.in_order()
     order = order[live_views(y)[order]]
-    if not len(order):
-        return Cleaned(y, order, None, no_stripes(bins), 0.0, np.zeros(2, bool))
     views = fill_gaps(y[order])
     bad = bad_views(views)
     y[order[bad]] = np.nan
@@ -69,3 +67,15 @@ def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: b
     if air is not None:  # beside a faint object, noise alone would seem to cover an end
         covered &= np.quantile(np.abs(end_levels(views)), 0.9, axis=1) > 3 * air.noise
     return Cleaned(y, dropped, air, stripes, flicker(views) if air is None else air.doubt, covered)
+
+
+def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: bool) -> Cleaned:
+    """With `signed`, the object may have values of both signs. Behind slits, the detector ends where its samples do."""
+    y, bins, lit = sinogram.copy(), sinogram.shape[1], np.flatnonzero(~np.isnan(sinogram).all(axis=0))
+    if not len(lit):
+        return Cleaned(y, lit, None, no_stripes(bins), 0.0, np.zeros(2, bool))
+    first, stop = int(lit[0]), int(lit[-1]) + 1
+    inner = _clean(y[:, first:stop], orbit, None if center is None else center - first, signed)
+    variance, strong, edges = inner.stripes
+    strong, edges = (np.pad(own, (first, bins - stop)) for own in (strong, edges))
+    return inner._replace(y=y, stripes=Stripes(variance, strong, edges))

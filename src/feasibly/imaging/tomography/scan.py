@@ -1,5 +1,6 @@
 """Reading a scan for `ct`."""
 
+import os
 import warnings
 
 import numpy as np
@@ -28,6 +29,7 @@ def read_scan(
     flat: Sources | None = None,
     dark: Sources | None = None,
     dataset: str | None = None,
+    angles: str | os.PathLike[str] | None = None,
     bin: int = 1,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Read a scan as line integrals.
@@ -46,6 +48,8 @@ def read_scan(
         Files, folders or patterns of these fields, or datasets of the scan's own file. They replace the scan's own.
     dataset : str, optional
         In an HDF5 file, the dataset of the views or the NXtomo entry.
+    angles : str or path, optional
+        In place of the scan's own: a list or a dataset of degrees, or a range such as ``"0:180"``.
     bin : int
         Join so many rows, and so many bins, into one.
 
@@ -57,12 +61,13 @@ def read_scan(
         In radians, if the file has them.
     """
     kept = slice(None, None, as_count("every", every))
-    with open_scan(path, counts=counts, flat=flat, dark=dark, dataset=dataset, bin=as_count("bin", bin)) as scan:
+    factor = as_count("bin", bin)
+    with open_scan(path, counts=counts, flat=flat, dark=dark, dataset=dataset, angles=angles, bin=factor) as scan:
         for doubt in scan.doubts:
             warnings.warn(doubt, stacklevel=2)
         chosen = chosen_rows(scan, rows)
         if len(range(scan.views)[kept]) * len(chosen) * scan.bins > MAX_SAMPLES:
             raise ValueError(f"that is more than {MAX_SAMPLES} samples; read fewer rows at a time")
         sinogram = np.stack([scan.sinogram(row)[kept].copy() for row in chosen], axis=1)
-        angles = None if scan.angles is None else np.radians(scan.angles)[kept]
-    return (sinogram if isinstance(rows, slice) else sinogram[:, 0]), angles
+        turns = None if scan.angles is None else np.radians(scan.angles)[kept]
+    return (sinogram if isinstance(rows, slice) else sinogram[:, 0]), turns

@@ -15,7 +15,7 @@ from feasibly.imaging.tomography.profiles import height
 
 _WIDEST = 3  # bins of one stripe
 _REACH = 2.0  # bins that the smooth curve averages over where it is stiffest
-_SHARE, _SHARE_AT_EDGES = 0.96, 0.55
+_SHARE, _SHARE_AT_EDGES = 0.96, 0.55  # of a bin's mean residual; the rest keeps the image's round parts in place
 _WORTHWHILE = 16.0  # times the variance of a bin's mean noise: the prior removes fainter rings along with the noise
 _STRONG = 5.0  # times what the other bins show
 _HARMLESS = 0.15  # of what one pixel adds to a line integral, in an object as wide as the detector
@@ -99,16 +99,12 @@ def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
     strong = np.abs(errors) > _STRONG * usual + 4 * np.median(np.abs(details - errors), axis=0) + 5 * _harmless(views)
     strong &= np.sort(details * np.sign(errors), axis=0)[len(parts) // 7] > np.abs(errors) / 2
     # Without its stripe a profile is smooth, and as high on one side as on the other. The tip of an edge is not so.
-    is_clear = (
-        maximum_filter1d(_bends(np.median(parts, axis=0) - strong * errors), 2 * _WIDEST + 1)
-        < 0.25 * np.abs(errors) + 7 * usual
-    )
-    sides = np.convolve(np.pad(np.median(level, axis=0), 5, "edge"), np.repeat([1, 0, -1], [3, 5, 3]) / 3, "valid")
-    is_clear &= np.abs(sides) < 0.4 * np.abs(errors) + 2.5 * usual
-    above, below = (_mirrored(sign * errors, center, np.nan) for sign in (1, -1))
-    twins = np.where(errors > 0, above, below)
-    is_lone = twins < np.abs(errors) / 4
-    return np.where(strong & (is_lone | np.isnan(twins)), np.where(is_clear, errors, np.where(is_lone, np.nan, 0)), 0)
+    bends = maximum_filter1d(_bends(np.median(parts, axis=0) - strong * errors), 2 * _WIDEST + 1)
+    steps = np.convolve(np.pad(np.median(level, axis=0), 5, "edge"), np.repeat([1, 0, -1], [3, 5, 3]) / 3, "valid")
+    is_clear = (bends < 0.25 * np.abs(errors) + 7 * usual) & (np.abs(steps) < 0.4 * np.abs(errors) + 2.5 * usual)
+    twins = np.where(errors > 0, _mirrored(errors, center, np.nan), _mirrored(-errors, center, np.nan))
+    is_lone = strong & (twins < np.abs(errors) / 4)
+    return np.select([is_clear & (is_lone | (strong & np.isnan(twins))), is_lone], [errors, np.nan])
 
 
 def with_faint_stripes(strong: np.ndarray, views: np.ndarray, center: float | None) -> Stripes:

@@ -12,7 +12,7 @@ from feasibly.imaging.tomography.axis import FOUND, find_axis
 from feasibly.imaging.tomography.cleaning import Cleaned, clean
 from feasibly.imaging.tomography.evidence import evidence_of
 from feasibly.imaging.tomography.geometry import Orbit, reach
-from feasibly.imaging.tomography.profiles import covered_ends, fill_gaps, live_views
+from feasibly.imaging.tomography.profiles import covered_ends, fill_gaps, height, live_views
 
 Read = Callable[[int], np.ndarray]
 
@@ -34,10 +34,10 @@ class Survey(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _bands(read: Read, rows: range) -> dict[float, np.ndarray]:
+def _bands(read: Read, rows: range, most: int = _BANDS) -> dict[float, np.ndarray]:
     """Means of a few neighbouring rows, by how many rows they are from the middle."""
     count, bands = min(max(len(rows) // 32, 1), _MOST_ROWS), {}
-    for part in np.array_split(np.arange(len(rows)), min(_BANDS, len(rows))):
+    for part in np.array_split(np.arange(len(rows)), min(most, len(rows))):
         chosen = part[(len(part) - count) // 2 :][:count]
         stack = np.stack([read(rows[index]) for index in chosen])
         known = np.isfinite(stack).sum(axis=0, dtype=stack.dtype)
@@ -120,9 +120,18 @@ def survey(read: Read, rows: range, orbit: Orbit, bins: int, given: tuple[object
         raise ValueError("the sinogram has no usable sample: all are NaN, dead or saturated")
     if is_square and raw:
         _check_orientation(np.sum([fill_gaps(band) for band in raw.values()], axis=0))
-    bands = {place: clean(band, orbit, center, signed=signed) for place, band in raw.items()}
-    bands = {place: band for place, band in bands.items() if live_views(band.y).any()}
+
+    def cleaned(raw: dict[float, np.ndarray]) -> dict[float, Cleaned]:
+        each = {place: clean(band, orbit, center, signed=signed) for place, band in raw.items()}
+        return {place: band for place, band in each.items() if live_views(band.y).any()}
+
+    bands = cleaned(raw)
     axis = _axis(bands, orbit, len(rows), bins, signed) if center is None else Axis(center)
+    if axis.error > FOUND and len(rows) > _BANDS:  # a small object may lie between the bands
+        more = sorted(_bands(read, rows, 5 * _BANDS).items(), key=lambda band: height(fill_gaps(band[1])))
+        darkest = cleaned(dict(more[-2:]))
+        bands |= darkest
+        axis = min(axis, _axis(darkest, orbit, len(rows), bins, signed), key=lambda one: one.error)
     axis = axis._replace(center=min(max(axis.center, -0.5), bins - 0.5))
     warnings = () if axis.error <= FOUND else (_doubt(axis, orbit),)
     return Survey(axis, side or (bins if warnings else _side(list(bands.values()), orbit, bins, axis.center)), warnings)

@@ -20,12 +20,16 @@ from feasibly.imaging.window import Window
 
 
 class Volume:
-    """`read` gives the sinogram of one of the `rows`. The other arguments are those of `ct`."""
+    """`read` gives the sinogram of one of the `rows`. The other arguments are those of `ct`.
+
+    `read_plain` may be replaced, if checkpoints that record no axis know the scan by another reading of its file.
+    """
 
     def __init__(
         self, read: Read, rows: range, bins: int, orbit: Orbit, plan: Plan, center: Any, size: Any, limits: Any
     ) -> None:
         self.read, self.rows, self.bins, self.orbit, self.plan, self.limits = read, rows, bins, orbit, plan, limits
+        self.read_plain = read
         lower = as_limits(limits).lower
         self.signed, self.is_given, self.size = lower is None or bool(np.min(lower) < 0), center is not None, size
         self.axis, self.side, self.doubts = survey(read, rows, orbit, bins, (center, size), signed=self.signed)
@@ -35,13 +39,13 @@ class Volume:
 
     @functools.cached_property
     def _unchecked_axis(self) -> float:
-        return self.axis.center if self.is_given else unchecked_axis(self.read, self.rows, self.orbit)
+        return self.axis.center if self.is_given else unchecked_axis(self.read_plain, self.rows, self.orbit)
 
-    def _identities(self, y: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    def _identities(self, y: np.ndarray, row: int) -> Iterator[tuple[Any, ...]]:
         """The first holds only what the user gave, so that a better survey still knows an older checkpoint."""
         side = self.bins if self.size is None else self.side
         yield "ct", np.nan_to_num(y), np.isnan(y), self.orbit.angles, self.orbit.fan, side, np.array(self.limits, float)
-        yield from by_operator(y, self.orbit, side, self._unchecked_axis, self.limits)
+        yield from by_operator(self.read_plain(row), self.orbit, side, self._unchecked_axis, self.limits)
 
     def reconstruct(self, job: Job, row: int) -> Recovery:
         y, center = self.read(row), self.center_at(row)
@@ -60,7 +64,7 @@ class Volume:
             former = float(saved["center"]) if "center" in saved else self._unchecked_axis
             if self.is_given and abs(former - center) > 10 * SAME_AXIS:
                 raise job.refusal(f"belongs to another problem, with the axis at bin {former:.2f}")
-            return carried_over(saved, former, y, whole)
+            return carried_over(saved, former, y if "center" in saved else self.read_plain(row), whole)
 
         start = functools.partial(whole.coarse_start, job) if whole.can_halve() else whole.blank()
-        return recover(job, model, start, self.plan, self._identities(y), adopt)._replace(center=self.axis.center)
+        return recover(job, model, start, self.plan, self._identities(y, row), adopt)._replace(center=self.axis.center)
