@@ -41,7 +41,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
     )
 
 
-def main(count: int = 500, first: int = 100_000) -> int:
+def main(count: int = 500, first: int = 200_000) -> int:
     with multiprocessing.Pool() as pool:
         outcomes = pool.map(attempt, range(first, first + count), chunksize=4)
     print("| Scans | Count | Within half a bin | Missed with no warning | Clean, with a warning |\n" + "|---" * 5 + "|")

@@ -77,6 +77,8 @@ def test_faults_of_a_folder_are_named(tmp_path):
         open_scan(tmp_path / "views", flat=tmp_path / "nothing")
     with pytest.raises(ValueError, match="nowhere above its dark"):
         open_scan(tmp_path / "views", flat=write(tmp_path / "a.tif", DARK), dark=write(tmp_path / "b.tif", FLAT))
+    with pytest.raises(ValueError, match="take no flat"):
+        open_scan(tmp_path / "views", flat=tmp_path / "b.tif", counts=False)
     paths[5].unlink()
     with pytest.warns(UserWarning, match=r"jump from 4\.tif to 6\.tif"):
         fs.imaging.read_scan(tmp_path / "views")

@@ -106,6 +106,11 @@ def test_the_image_widens_to_hold_what_a_whole_turn_has_seen(center):
     assert error(result.x, thinner, size=120) < 0.06
 
 
+def test_the_axis_is_not_put_at_the_end_that_sees_the_objects_rim():
+    outcome = attempt(100_263)
+    assert outcome.miss <= 0.5 or outcome.is_guess
+
+
 def test_a_slightly_shifted_axis_leaves_the_size_alone():
     assert surveyed(scan(turn(60, 360), size=130), turn(60, 360)).side == 64
 

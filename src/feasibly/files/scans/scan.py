@@ -158,6 +158,8 @@ def open_scan(
     with ExitStack() as on_failure:
         resources = on_failure.enter_context(ExitStack())
         opening = Opening(path, flat, dark, resources)
+        if counts is False and (flat or dark):
+            raise refusal(opening.name, "line integrals take no flat or dark field; leave out --logged or the fields")
         recording = opening.recording(dataset, angles)
         with decoding(opening.name, opening.kind):
             scan = Scan(opening, recording, resources, counts, bin)

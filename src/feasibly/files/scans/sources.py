@@ -80,9 +80,9 @@ class Opening:
         return Selection(Frames.joined(self.name, stacks))
 
     def _fitted(self, path: Path, projections: Frames) -> Frames:
-        """The lines of a sinogram's field are frames of one row, as its own lines are."""
+        """For a sinogram, an array's lines are frames of one row. A picture's would be the detector's other rows."""
         frames = frames_in_files(path, [path])[0]
-        if projections.shape[1] == frames.shape[0] == 1 < frames.shape[1] <= projections.shape[0]:
+        if projections.shape[1] == frames.shape[0] == 1 and identify(path) == "NumPy":
             lines = np.stack([frames.row(row) for row in range(frames.shape[1])])
             frames = Frames(path, lines.shape, lines.dtype, lambda rows: lines[:, rows])
         check_detector(path, "it", frames, projections)

@@ -7,6 +7,7 @@ import numpy as np
 from feasibly.imaging.tomography.centroids import LEAST_VIEWS, from_centroids
 from feasibly.imaging.tomography.evidence import Estimate, Evidence, pooled
 from feasibly.imaging.tomography.first_guess import first_guess
+from feasibly.imaging.tomography.profiles import end_levels
 from feasibly.imaging.tomography.trial import Trials
 from feasibly.imaging.tomography.twins import from_twins
 
@@ -22,6 +23,12 @@ _UNSETTLED = 0.005  # the share of the data's detail that may be left for want o
 _UNEXPLAINED = 0.3  # the share of the data's detail that an image with the right axis may miss
 
 
+def _is_possible(evidence: Evidence, center: float) -> bool:
+    """At an end of the detector any data is explained. Nobody puts the axis at the end that sees less of the object."""
+    room, (left, right) = min(center, evidence.bins - 1 - center), end_levels(evidence.views).mean(axis=1)
+    return room > 2.5 * evidence.bins / _COARSE or (room >= 0 and (left > right) == (center < evidence.bins / 2))
+
+
 def _candidates(evidence: Evidence) -> list[Estimate]:
     """The formulas' estimates, the surest first. Those that agree are joined."""
     centroid = from_centroids(evidence)
@@ -32,7 +39,7 @@ def _candidates(evidence: Evidence) -> list[Estimate]:
         same = [k for k, other in enumerate(distinct) if abs(one.center - other.center) < 1 + min(3 * one.error, 2)]
         if same:
             distinct[same[0]] = pooled([distinct[same[0]], one])
-        elif 0 <= one.center <= evidence.bins - 1:
+        elif _is_possible(evidence, one.center):
             distinct.append(one)
     return distinct
 
@@ -59,6 +66,7 @@ def _swept(trials: Trials) -> float | None:
     misfits = np.array([trials.misfits(center)[0] for center in centers.tolist()])
     rims = np.minimum(np.maximum.accumulate(misfits), np.maximum.accumulate(misfits[::-1])[::-1])
     depths = rims / np.maximum(misfits, 1e-30)
+    depths *= [_is_possible(trials.evidence, center) for center in centers]
     return float(centers[depths.argmax()]) if depths.max() * _CLEARLY_BETTER > 1 else None
 
 

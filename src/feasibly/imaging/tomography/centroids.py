@@ -59,7 +59,8 @@ def _once(evidence: Evidence, center: float, *, tight: bool) -> Estimate | None:
     free = max(evidence.bins - shaded, 4)
     slope = (evidence.rings + evidence.noise**2 / len(views)) / free / (evidence.bins / 2) ** 2
     variance += evidence.rings * (levers @ levers) + 2 * slope * (levers @ distances) ** 2
-    return Estimate(center + float(shares @ centroids), math.sqrt(variance))
+    # A view that seems whole may yet have lost a little.
+    return Estimate(center + float(shares @ centroids), math.sqrt(variance) * (2 if evidence.truncated else 1))
 
 
 def from_centroids(evidence: Evidence) -> Estimate | None:

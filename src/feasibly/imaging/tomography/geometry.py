@@ -8,7 +8,7 @@ import numpy as np
 from feasibly.core.checks import as_between
 from feasibly.operators import XRay
 
-_WEDGE = np.radians(35)
+_WEDGE, _LEAST_HOLE = np.radians([35, 6])
 
 
 class Orbit(NamedTuple):
@@ -24,6 +24,11 @@ class Orbit(NamedTuple):
 
     def lacks_wedge(self) -> bool:
         return bool(self.gaps(np.pi).max() > _WEDGE)
+
+    def has_holes(self) -> bool:
+        """Whether views are missing from even steps."""
+        steps = self.gaps(np.pi)
+        return bool(steps.max() > max(1.8 * np.quantile(steps, 0.75), _LEAST_HOLE))
 
     def is_whole_turn(self) -> bool:
         return bool(self.gaps().max() < np.pi / 3)

@@ -62,7 +62,9 @@ def spikes(views: np.ndarray) -> np.ndarray:
     bins = views.shape[1]
     if bins < 16:
         return np.zeros(views.shape, bool)
-    padded = np.pad(views, ((0, 0), (3, 3)), mode="reflect")
+    # Beyond the ends stands the median of the last three bins, as a mirror would pair a spike with itself.
+    left, right = (np.median(end, axis=1, keepdims=True).repeat(3, axis=1) for end in (views[:, :3], views[:, -3:]))
+    padded = np.concatenate([left, views, right], axis=1)
     a, b, c, d, e, f = (padded[:, 3 + shift : 3 + shift + bins] for shift in (-3, -2, -1, 1, 2, 3))
     lowest = np.minimum(np.minimum(b, e), np.maximum(c, d))
     beside = np.maximum(np.maximum(b, e), np.maximum(c, d))

@@ -17,12 +17,12 @@ from feasibly.imaging.samples import Samples
 from feasibly.imaging.tomography.cleaning import Cleaned
 from feasibly.imaging.tomography.findings import corrections
 from feasibly.imaging.tomography.geometry import Orbit, reach
-from feasibly.imaging.tomography.profiles import fill_gaps
+from feasibly.imaging.tomography.profiles import fill_gaps, live_views
 
 _TUNING = Tuning(
     strength=2.7, knee=0.75, settled=2.7e-3, slack=0.05, advice="check the axis, the angles and the views for faults"
 )
-# Where a wedge of views is missing, or rings must be told from the object, small steps go on improving the image.
+# Where views are missing, or rings must be told from the object, small steps go on improving the image.
 _SLOW_TUNING = _TUNING._replace(settled=1.1e-3)
 _LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
 
@@ -63,7 +63,8 @@ class Slice(NamedTuple):
         stripes = self.cleaned.stripes.shares(found.level, len(y))
         if stripes is None and self.cleaned.stripes.variance:
             found = ray_noise(y, filled, striped=False)
-        tuning = _SLOW_TUNING if self.orbit.lacks_wedge() or stripes is not None else _TUNING
+        used = self.orbit.of(live) if (live := live_views(y)).any() else self.orbit
+        tuning = _SLOW_TUNING if used.lacks_wedge() or used.has_holes() or stripes is not None else _TUNING
         if self.cleaned.air is None and looks_like_counts(y):
             tuning = tuning._replace(
                 advice="if the sinogram holds counts, take -log(counts / flat); otherwise " + tuning.advice
