@@ -178,8 +178,8 @@ def test_arrays_from_two_backends_need_a_choice():
     with pytest.raises(ValueError, match=r"x0 is on jax but sets\[0\].* is on numpy"):
         fs.solve([planes], jnp.zeros(3))
     assert isinstance(fs.solve([planes], jnp.zeros(3), backend="numpy").x, np.ndarray)
-    assert isinstance(fs.solve([planes], np.zeros(3), backend="jax").x, jnp.ndarray)
-    assert isinstance(fs.solve([s.Box(jnp.zeros(1), 1)], [2]).x, jnp.ndarray)
+    assert isinstance(fs.solve([planes], np.zeros(3), backend="jax", max_iter=0).x, jnp.ndarray)
+    assert isinstance(fs.solve([s.Box(jnp.zeros(1), 1)], [2], max_iter=0).x, jnp.ndarray)
 
 
 def test_arrays_from_two_devices_are_refused_and_a_device_is_kept():

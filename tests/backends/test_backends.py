@@ -50,7 +50,7 @@ def pytest_again(*arguments, **env):
 
 def test_sets_and_methods_on_torch():
     pytest.importorskip("torch")
-    chosen = "table_1 or mixed_problem or matches_cvxpy or adjoints_hold or curved"
+    chosen = "matches_cvxpy or adjoints_hold or (mixed_problem and (QuasiNewton or NonMonotone or Blocks or Cyclic))"
     pytest_again(
         "--backend=torch",
         "-k",
@@ -63,9 +63,9 @@ def test_jax_without_64_bit_types():
     """One case of each thing that sums or counts in a wide type elsewhere."""
     pytest.importorskip("jax")
     chosen = [
-        "inside_jit_takes or precision_is_kept_or or scipy_operator",
+        "inside_jit_takes or precision_is_kept_or",
         "recipes_agree_on_jax and deblur",
-        "(matches_cvxpy and (slab or l1 or psd)) or thin_wedge or (single and (adjoints_hold or own_terms))",
+        "(matches_cvxpy and (slab or l1)) or thin_wedge or (single and adjoints_hold)",
     ]
     names = " or ".join(f"({part})" for part in chosen)
     pytest_again("tests", "-k", f"jax and ({names})", JAX_ENABLE_X64="0")

@@ -10,6 +10,8 @@ from feasibly.backends.selector import backend_named
 from feasibly.imaging.noise.rays import ray_noise
 from feasibly.imaging.offsets import Offsets, elimination
 from feasibly.imaging.phantom import draw_ellipses
+from feasibly.imaging.tomography.cleaning import clean
+from feasibly.imaging.tomography.geometry import Orbit
 
 ANGLES = turn()
 CLEAN = 0.055  # the error of the clean scan is below this
@@ -70,6 +72,15 @@ def test_air_that_is_not_at_0(background):
     result = fs.imaging.ct(scan(ANGLES) + background, ANGLES)
     assert (result.status, result.ignored, result.warnings) == ("feasible", 0, ())
     assert says(result.corrections, "The air read") and error(result.x) < CLEAN
+
+
+def test_the_air_is_found_in_every_row_of_a_measured_scan(data):
+    source = data / "tiff_scan"
+    fields = {"flat": source / "flat_00001.tiff", "dark": source / "dark_00001.tiff"}
+    y, angles = fs.imaging.read_scan(source / "tiffs", angles="-88.2:93.8", **fields)
+    for row in range(y.shape[1]):
+        cleaned = clean(y[:, row], Orbit(angles, None), 85.9, signed=False)
+        assert abs(np.nanmean(cleaned.y[:, -20:])) < 0.01 < 0.3 < np.nanmean(y[:, row, -20:]), row
 
 
 def test_air_that_might_be_a_medium_is_doubted():
@@ -164,11 +175,8 @@ def test_counts_that_were_not_logged_are_named():
     assert says(fs.imaging.ct(1000 * np.exp(-scan(ANGLES)), ANGLES).warnings, "holds counts")
 
 
-@pytest.mark.thorough
-def test_the_tooth_with_faults_is_as_good_as_the_views_that_are_left(data):
+def test_the_tooth_with_faults(data):
     pytest.importorskip("astra")
     y, angles = fs.imaging.read_scan(data / "tooth.h5", rows=0, every=6)
-    faulty, blank = scoring.with_faults(y, 0)
-    y[blank] = np.nan
-    score = scoring.tooth_scorer(data)
-    assert score(fs.imaging.ct(faulty, angles).x) < score(fs.imaging.ct(y, angles).x) + 0.005
+    result = fs.imaging.ct(scoring.with_faults(y, 0)[0], angles)
+    assert scoring.tooth_scorer(data)(result.x) < 0.095 and result.ignored > 2 * 640

@@ -101,7 +101,9 @@ class _Search:
         lower, means = levels[levels <= np.median(levels)], self.cells.mean(axis=1)
         # An object that comes near an end lifts a level that is otherwise steady, and does not lift the whole view.
         is_steady = scatter(lower - np.median(lower)) < error + self.slack / 6
-        is_lifted = is_steady and not air[:, [0, -1]].all() and np.ptp(levels) > 12 * error + 3 * self.slack
+        up, down = levels.max() - np.median(levels), np.median(levels) - levels.min()
+        least = 2 * down + 6 * error + 2 * self.slack + 0.05 * abs(np.median(levels))
+        is_lifted = is_steady and not air[:, [0, -1]].all() and up > least
         is_local = np.std(np.diff(means - levels)) > np.std(np.diff(means)) + 2 * error
         # A slab that covers the detector is thickest at both ends of a tilt series.
         _, rise, bend = trend = np.linalg.lstsq(self.drifts.T, levels)[0]
