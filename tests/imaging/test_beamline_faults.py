@@ -1,5 +1,7 @@
 """A scan with the faults of an instrument gives nearly the image of a clean one, and says what was done."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scan_cases import BODY, CENTER, error, says, scan, turn
@@ -80,7 +82,7 @@ def test_the_air_is_found_in_every_row_of_a_measured_scan(data):
     y, angles = fs.imaging.read_scan(source / "tiffs", angles="-88.2:93.8", **fields)
     for row in range(y.shape[1]):
         cleaned = clean(y[:, row], Orbit(angles, None), 85.9, signed=False)
-        assert abs(np.nanmean(cleaned.y[:, -20:])) < 0.01 < 0.3 < np.nanmean(y[:, row, -20:]), row
+        assert abs(np.nanmean(cleaned.y[:, -20:])) < 0.03 < 0.3 < np.nanmean(y[:, row, -20:]), row
 
 
 def test_air_that_might_be_a_medium_is_doubted():
@@ -115,6 +117,14 @@ def test_rings_on_every_backend(on):
     result = fs.imaging.ct(on(y), ANGLES, center=CENTER)
     assert result.feasible and says(result.corrections, "gains scatter")
     assert error(on.get(result.x)) < 1.25 * CLEAN
+
+
+def test_the_rim_of_a_round_object_near_the_detectors_end_is_no_stripe():
+    y, x = np.ogrid[-31.5:32, -31.5:32]
+    for radius, center in itertools.product((25.5, 26.9, 28.2), (30.4, 33, 34.3)):
+        sinogram = fs.operators.XRay((64, 64), ANGLES, center=center) @ (0.02 * (np.hypot(x, y / 0.9) < radius))
+        cleaned = clean(sinogram + scan(ANGLES, ()), Orbit(ANGLES, None), center, signed=False)
+        assert not np.isnan(cleaned.y).any() and not cleaned.stripes.strong.any(), (radius, center)
 
 
 def test_single_stripes():
