@@ -57,6 +57,15 @@ def test_a_view_that_only_the_fit_can_expose():
     assert result.ignored == 64 and says(result.warnings, "do not fit the image from the others were left out: 9,")
 
 
+def test_views_along_thin_plates_and_views_with_gaps_are_kept():
+    plates, angles = np.zeros((48, 48)), turn(36)
+    plates[8:40:6, 8:40] = 0.05
+    y = fs.operators.XRay((48, 48), angles) @ plates + scan(angles, (), bins=48, noise=0.005)
+    y[7, :26] = np.nan
+    result = fs.imaging.ct(y, angles)
+    assert (result.ignored, result.warnings) == (26, ())
+
+
 def test_zingers_and_a_stuck_bin(rng):
     y, hit = scan(ANGLES), rng.random((54, 64)) < 0.004
     y[hit], y[:, 27] = -np.log(np.exp(-y[hit]) + 2), 0.4

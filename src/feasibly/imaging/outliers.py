@@ -39,9 +39,11 @@ def _bad_views(work: Fitting, misses: np.ndarray, sigma: float) -> np.ndarray:
     """The rows that are missed far more than the others are, and not only in a few places."""
     counts = np.count_nonzero(misses, axis=1)
     sizes, used = np.quantile(misses, 0.8, axis=1), counts > 0
-    if used.sum() < 1 / _MOST_VIEWS:
+    if used.sum() < 1 / _MOST_VIEWS or misses.shape[1] < 2:
         return np.zeros(len(misses), bool)
     least = max(4 * np.median(sizes[used]), 3 * sigma, 1.5 * work.model.tuning.slack * work.contrast)
+    # The prior takes most from a view along thin plates, but little beside that view's own detail.
+    sizes *= sizes > 0.3 * np.quantile(np.abs(np.diff(work.model.samples.values)), 0.8, axis=1)
     bad = sizes > max(least, sizes.max() / 2)
     return bad & (np.count_nonzero(bad) + len(late_views(work)) <= _MOST_VIEWS * len(misses))
 

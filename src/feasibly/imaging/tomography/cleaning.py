@@ -44,7 +44,8 @@ def _clean(y: np.ndarray, orbit: Orbit, center: float | None, signed: bool) -> C
     bins, order = y.shape[1], orbit.in_order()
     order = order[live_views(y)[order]]
     views = fill_gaps(y[order])
-    bad = bad_views(views)
+    gaps = np.isnan(y[order]).mean(axis=1)
+    bad = bad_views(views) & (gaps < np.median(gaps) + 0.15)  # a wide gap, filled in, makes a good view look odd
     y[order[bad]] = np.nan
     dropped, order, views = np.sort(order[bad]), order[~bad], views[~bad]
 

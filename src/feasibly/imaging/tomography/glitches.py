@@ -11,15 +11,22 @@ _NEIGHBOURS = 4  # views on each side that a view is compared with
 def bad_views(views: np.ndarray) -> np.ndarray:
     """Of views without NaN in order of angle: those taken with no beam or no object, or with a part of the beam.
 
-    A view that has only changed its level is none of these.
+    A view that has only changed its level is none of these. Nor is one that differs only by zingers, or only without
+    its narrow peaks, as thin plates seen edge-on do.
     """
-    from scipy.ndimage import median_filter
-
     if min(views.shape) < 6:
         return np.zeros(len(views), bool)
     left, middle, right = views[:, :-2], views[:, 1:-1], views[:, 2:]
     rough = np.median(np.abs(left - 2 * middle + right), axis=1)
-    cells = cell_means(np.clip(middle, np.minimum(left, right), np.maximum(left, right)), 8)  # without zingers
+    blunt = np.clip(middle, np.minimum(left, right), np.maximum(left, right))
+    odd = _odd_views(blunt, rough)
+    return odd & _odd_views(middle, rough) if odd.any() else odd
+
+
+def _odd_views(views: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    from scipy.ndimage import median_filter
+
+    cells = cell_means(views, 8)
     levels, shapes = cells.mean(axis=1), cells - cells.mean(axis=1, keepdims=True)
     # What rings and a sloping background add to every view is no sign of an object.
     ramp = np.linspace(-1, 1, cells.shape[1])
@@ -48,7 +55,7 @@ def bad_views(views: np.ndarray) -> np.ndarray:
 
 def stuck_bins(views: np.ndarray) -> np.ndarray:
     """Bins that stay the same while those on both sides follow the object."""
-    change = np.std(views, axis=0)
+    change = np.std(views, axis=0, dtype=np.float64)
     padded = np.pad(change, 2, mode="edge")
     beside = np.minimum(np.maximum(padded[:-4], padded[1:-3]), np.maximum(padded[3:-1], padded[4:]))
     return (change < 0.02 * beside) & (beside > 0.01 * height(views)) & (len(views) >= 8)
