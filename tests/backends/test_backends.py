@@ -15,7 +15,7 @@ import feasibly as fs
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "ct"])  # the fan runs the same recipe
 def test_recipes_agree_on_jax(name):
     jnp = pytest.importorskip("jax.numpy")
     result = recover(name, jnp.asarray)

@@ -31,12 +31,16 @@ METHODS = [
     m.DROP(relaxation=1.9),
     m.Superiorized(lambda x: x[0, :] @ x[0, :] + x[1, :] @ x[1, :], lambda x: 2 * x, decay=0.5),
 ]
+#: Those that differ from another entry only in constants, or in scalings that have a test of their own.
+VARIANTS = [METHODS[k] for k in (3, 5, 12, 14)]
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_each_method_meets_a_mixed_problem(everywhere, method):
     if everywhere.name == "strict" and isinstance(method, fs.methods.Randomized):
         pytest.skip("thousands of tiny steps take a minute there; test_paper.py checks its step")
+    if everywhere.name != "numpy" and method in VARIANTS:
+        pytest.skip("another entry runs the same code on this backend")
     random = np.random.default_rng(0)
     inside, A = random.random((2, 3)), random.normal(size=(4, 6))
     B, centers = (
