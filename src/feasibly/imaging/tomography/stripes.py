@@ -104,10 +104,10 @@ def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
     is_clear = (bends < 0.25 * np.abs(errors) + 7 * usual) & (np.abs(steps) < 0.4 * np.abs(errors) + 2.5 * usual)
     twins = np.where(errors > 0, _mirrored(errors, center, np.nan), _mirrored(-errors, center, np.nan))
     is_lone = strong & (twins < np.abs(errors) / 4)
+    taken = np.where(is_clear & (is_lone | (strong & np.isnan(twins))), errors, 0)
     # One that lies on an edge is given up only if nothing as sharp is on the other side of the axis.
-    sharpness = maximum_filter1d(_bends(np.median(parts, axis=0)), 3)
-    is_useless = is_lone & (_mirrored(sharpness, center, np.inf) < sharpness / 2)
-    return np.select([is_clear & (is_lone | (strong & np.isnan(twins))), is_useless], [errors, np.nan])
+    sharpness = maximum_filter1d(_bends(np.median(parts, axis=0) - taken), 3)
+    return np.where(is_lone & ~is_clear & (_mirrored(sharpness, center, np.inf) < sharpness / 2), np.nan, taken)
 
 
 def with_faint_stripes(strong: np.ndarray, views: np.ndarray, center: float | None) -> Stripes:
