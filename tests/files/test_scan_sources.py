@@ -187,6 +187,14 @@ def test_older_ways_to_record_a_flip(tmp_path, refused):
     check(path)
 
 
+def test_an_nxtomo_version_that_is_no_number(tmp_path):
+    path = write_nxtomo(tmp_path / "a.nx", "entry", "Y")
+    with h5py.File(path, "a") as file:
+        del file["entry"].attrs["NeXus_Coordinate_System"]
+        file["entry"].attrs["version"] = "NeXus 4.3.0"
+    check(path)
+
+
 def test_nxtomo_entries_with_no_default(tmp_path, refused):
     path = write_nxtomo(write_nxtomo(tmp_path / "a.nx", "first"), "second", "Y", 0.5)
     refused("--dataset among /first, /second", open_scan, path)

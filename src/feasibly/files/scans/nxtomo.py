@@ -21,7 +21,8 @@ def _flips(path: FilePath, entry: Any) -> tuple[bool, bool]:
 
     NeXus has x across the beam and y up. Before its version 2, the `nxtomo` package had y across and z up.
     """
-    is_former = "NeXus_Coordinate_System" not in entry.attrs and 0 < float(entry.attrs.get("version", 0)) < 2
+    version = text_of(entry.attrs.get("version", ""))
+    is_former = "NeXus_Coordinate_System" not in entry.attrs and version.partition(".")[0] == "1"
     directions = np.eye(3)[[2, 1] if is_former else [1, 0]]
     detector = entry["instrument/detector"]
     turns = [find(path, detector, f"transformations/{name}") for name in detector.get("transformations", ())]
