@@ -49,9 +49,11 @@ def _choice(path: FilePath, cause: str, names: list[str]) -> ValueError:
 
 
 def _candidates(path: FilePath, file: Any) -> list[str]:
-    """NXtomo entries, and datasets of frames with the largest first. Links to other files count."""
+    """NXtomo entries, or else datasets of frames with the largest first. Links to other files count."""
     import h5py
 
+    if entries := _entries(path, file):
+        return [entry.name for entry in entries]
     found: list[tuple[int, str]] = []
 
     def note(name: str) -> None:
@@ -60,7 +62,7 @@ def _candidates(path: FilePath, file: Any) -> list[str]:
             found.append((-item.size, f"/{name} ({describe(item.shape)})"))
 
     file.visit_links(note)
-    return [entry.name for entry in _entries(path, file)] or [name for _, name in sorted(found)]
+    return [name for _, name in sorted(found)]
 
 
 def _chosen(path: FilePath, file: Any, dataset: str) -> Recording:

@@ -10,11 +10,11 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..errors import FilePath, refusal, system_fault
-from ..formats import FITS_ENDINGS, MRC_ENDINGS
+from ..formats import IMAGE_ENDINGS, MRC_ENDINGS
 
 Sources = FilePath | Sequence[FilePath]
 
-_ENDINGS = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".npy", *FITS_ENDINGS, *MRC_ENDINGS)
+_ENDINGS = {*IMAGE_ENDINGS, *MRC_ENDINGS}
 _NUMBER = re.compile(r"([+-]?\d+(?:\.\d+)?)")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 def fill_gaps(sinogram: np.ndarray) -> np.ndarray:
     """NaN replaced by interpolation along each view. A view of nothing but NaN becomes 0."""
     filled, bins = np.nan_to_num(sinogram), np.arange(sinogram.shape[1])
-    for view in np.flatnonzero(np.isnan(sinogram).any(axis=1) & ~np.isnan(sinogram).all(axis=1)):
+    for view in np.flatnonzero(np.isnan(sinogram).any(axis=1) & live_views(sinogram)):
         good = ~np.isnan(sinogram[view])
         filled[view] = np.interp(bins, bins[good], sinogram[view, good])
     return filled

@@ -100,12 +100,12 @@ class _Overlap:
         views = np.where(evidence.known | (evidence.known.mean() > 0.9), evidence.parallel(center)[0], np.nan)
         places = np.interp(angles + np.pi, angles, np.arange(len(angles)), right=np.nan)
         paired = np.flatnonzero(np.isfinite(places))
-        paired = paired[np.diff(angles)[np.minimum(places[paired].astype(int), len(angles) - 2)] < _WIDEST_SEAM * 2]
+        steps = np.diff(angles)[np.minimum(places[paired].astype(int), len(angles) - 2)]
+        paired, steps = (own[steps < _WIDEST_SEAM * 2] for own in (paired, steps))
         self.count, runs = len(paired), np.arange(0, len(paired), 1 + len(paired) // _MOST_PAIRS)
         if self.count:
             # An opposite that lies between two views is blurred by the object's motion.
             past = places[paired] % 1
-            steps = np.diff(angles)[np.minimum(places[paired].astype(int), len(angles) - 2)]
             self.blur = float(np.mean(past * (1 - past) * steps)) * evidence.bins / 25 / math.sqrt(self.count)
             both = views[paired], between(views, places[paired, None])
             self.sides = [np.add.reduceat(side, runs) / np.diff(runs, append=len(paired))[:, None] for side in both]
