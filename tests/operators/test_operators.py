@@ -7,6 +7,7 @@ import scipy.signal
 
 import feasibly as fs
 from bench.problems import ct_matrix
+from feasibly.backends.base import Backend
 from feasibly.imaging.phantom import draw_ellipses, scan_ellipses
 from feasibly.operators import Convolution, Fourier, Gradient, Mask, Multiply, XRay
 
@@ -109,6 +110,47 @@ def test_xray_is_josephs_matrix_also_across_threads_and_tiles(on):
     x, y = np.random.default_rng(4).random(1100**2), np.random.default_rng(5).random(3300)
     np.testing.assert_allclose(on.get(op @ on(x)), A @ x, atol=1e-6)
     np.testing.assert_allclose(on.get(op.H @ on(y)), A.T @ y, atol=1e-6)
+
+
+@pytest.mark.parametrize("geometry", [{"center": 7.3}, {"spacing": 0.6}, {"fan": (30, 50), "bins": 25}], ids=str)
+def test_xray_of_a_stack_is_that_of_each_slice(on, geometry):
+    stack, one = XRay((18, *SHAPE), ANGLES, **geometry), XRay(SHAPE, ANGLES, **geometry)
+    x, y = (np.random.default_rng(6).normal(size=shape) for shape in (stack.input_shape, stack.output_shape))
+    np.testing.assert_allclose(on.get(stack @ on(x)), np.stack([one @ own for own in x], axis=1), atol=1e-12)
+    np.testing.assert_allclose(on.get(stack.H @ on(y)), [one.H @ own for own in y.swapaxes(0, 1)], atol=1e-12)
+
+
+def test_slabs_on_a_stack_of_rays_are_met_by_blocks_and_by_sweeps():
+    op = XRay((2, 9, 8), ANGLES[:3])
+    y = op @ np.random.default_rng(7).random(op.input_shape)
+    for method in (None, fs.methods.Cyclic(), fs.methods.Blocks(3)):
+        result = fs.solve([fs.sets.Slabs(op, y - 0.05, y + 0.05)], np.zeros(op.input_shape), method=method)
+        assert result.feasible
+        assert abs(op @ result.x - y).max() < 0.0501
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_xray_kernels_match_the_formulas_and_keep_zeros_exact(seed):
+    random = np.random.default_rng(seed)
+    shape, real = (
+        (random.integers(1, 6), *random.integers(1, [300, 40][seed % 2], 2)),
+        [np.float64, np.float32][seed % 3 == 0],
+    )
+    angles = [*random.uniform(-7, 7, 4), *np.pi / 4 * random.integers(-8, 8, 3)]
+    geometry = {
+        "bins": random.integers(1, 700),
+        "spacing": random.choice([1, 1, 0.3, 2.5]),
+        "center": random.normal(20, 30),
+    }
+    op = XRay(shape, angles, **geometry, fan=(500, 700) if seed % 4 == 3 else None)
+    plain = op._bind(Backend("numpy", np), np.float64)
+    x, y = ((random.random(size) < 0.02).astype(real) for size in (op.input_shape, op.output_shape))
+    for found, expected in (
+        (op @ x, plain._forward(1.0 * x.astype(float))),
+        (op.H @ y, plain._adjoint(y.astype(float))),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-10 if real is np.float64 else 1e-3)
+        assert np.count_nonzero(found[expected == 0]) <= 0.002 * found.size  # rays that graze a pixel
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,8 @@ class Backend:
     compiles = False
     #: Whether `call_on_host` hands over the backend's own arrays in place of NumPy's.
     calls_on_device = False
+    #: How many small scatters are best joined into one.
+    scatters_at_once = 32
 
     def __init__(self, name: str, xp: Any, device: Any = None) -> None:
         self.name = name
@@ -194,9 +196,9 @@ class Backend:
         return self.xp.take(array, self.xp.reshape(index, (1,)), axis=0)[0, ...]
 
     def gather(self, vector: Array, indices: Array) -> Array:
-        """vector[indices], for indices known to be in range."""
+        """vector[indices] along the first axis, for indices known to be in range."""
         picked = self.xp.take(vector, self.cast(self.flat(indices), self.index), axis=0)
-        return self.xp.reshape(picked, indices.shape)
+        return self.xp.reshape(picked, (*indices.shape, *vector.shape[1:]))
 
     def set_row(self, array: Array, index: Array, value: Array) -> Array:
         """Overwrite one row, in place where the library allows. Use only the array returned."""
@@ -228,6 +230,10 @@ class Backend:
         for i in range(count):
             state = body(indices[i], state)
         return state
+
+    def fori_fused(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
+        """As `fori`, for a short body that a compiler should fuse with its next repeats."""
+        return self.fori(count, body, state)
 
     def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
         """Apply `body` while `busy`, at most `most` times."""

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from feasibly.backends.arrays import CONTAINERS, Array, Shape, map_arrays
 from feasibly.backends.base import Backend, Formula
 
-_MOST_TAPS = 81
+_MOST_TAPS, _FUSED_TRIPS = 81, 32
 _registered: list[type] = []
 _registering = threading.Lock()
 
@@ -112,6 +112,8 @@ class JaxBackend(Backend):
         register_containers()
         self.wide = jax.dtypes.canonicalize_dtype(np.float64)
         self.index = jax.dtypes.canonicalize_dtype(np.int64)
+        if jax.default_backend() == "cpu":
+            self.scatters_at_once = 1  # its target then stays in the first-level cache
 
     def describe(self) -> str:
         devices = ", ".join(device.device_kind for device in jax.devices())
@@ -183,10 +185,15 @@ class JaxBackend(Backend):
     def choose(self, condition: Array, if_true: Any, if_false: Any) -> Any:
         return map_arrays(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
-    def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
+    def fori(self, count: int, body: Callable[[Array, Any], Any], state: Any, unroll: int = 1) -> Any:
         if count == 0:
             return state
-        return jax.lax.fori_loop(0, count, lambda i, now: body(jnp.asarray(i, self.index), now), state)
+        return jax.lax.fori_loop(0, count, lambda i, now: body(jnp.asarray(i, self.index), now), state, unroll=unroll)
+
+    def fori_fused(self, count: int, body: Callable[[Array, Any], Any], state: Any) -> Any:
+        # Each trip costs a GPU a launch and a sweep over the state. On a CPU, unrolling only slows the compiler.
+        loop = functools.partial(self.fori, count, body)
+        return jax.lax.platform_dependent(state, cpu=loop, default=functools.partial(loop, unroll=_FUSED_TRIPS))
 
     def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
         return jax.lax.while_loop(

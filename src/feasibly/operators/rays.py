@@ -1,63 +1,86 @@
-"""Line integrals by Joseph's method: a ray crosses one line of pixels at a time and interpolates in it."""
+"""Line integrals by Joseph's method: a ray crosses one line of pixels at a time and interpolates in it.
 
-from typing import NamedTuple
+All functions take a stack of images, which share the rays. The formulas put its slices last, so that one index fetches
+a pixel of them all.
+"""
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, tuned
+from feasibly.core.nodes import Node
+
+_MOST_CROSSINGS = 2**24  # that a scatter of several lines holds at once
 
 
-class Rays(NamedTuple):
-    """Rays that cross line i of an image at position offset + slope * i, with |slope| <= 1."""
+class Rays(Node):
+    """Rays that cross line i of an image at position offset + slope * i, with |slope| <= 1.
 
-    offsets: Array
-    slopes: Array
-    lengths: Array  # the path from one line to the next
-    #: For parallel beams whose rays lie at least a pixel apart: how the offset grows from bin to bin, for
-    #: each view. The rays are then whole views, one after another.
-    steps: Array | None
+    `lengths` has the path from one line to the next. In a parallel beam the rays are whole views of `bins` rays, one
+    after another. If they also lie at least a pixel apart, `steps` has each view's step from bin to bin.
+    """
+
+    def __init__(self, offsets: Array, slopes: Array, lengths: Array, bins: int | None, steps: Array | None) -> None:
+        self.offsets, self.slopes, self.lengths, self.bins, self.steps = offsets, slopes, lengths, bins, steps
 
 
 def _neighbours(backend: Backend, places: Array, size: int) -> tuple[Array, Array]:
-    """The left neighbour in a line padded with one zero before and two after, and the way past it."""
+    """The left neighbour in a line padded with one zero before and two after, and the way past it for all slices."""
     places = backend.clip(places + 1, 0.0, size + 1.0)
     left = backend.xp.floor(places)
-    return backend.cast(left, backend.xp.int32), places - left
+    return backend.cast(left, backend.xp.int32), (places - left)[..., None]
+
+
+def _padded(backend: Backend, lines: Array) -> Array:
+    return backend.pad(backend.xp.permute_dims(lines, (1, 2, 0)), 1, 1, 2)
 
 
 @tuned
 def trace_rays(backend: Backend, lines: Array, rays: Rays, squared: bool) -> Array:
-    """The sum over lines of the interpolated value, or with `squared` of the squared weights times values."""
-    padded = backend.pad(lines, 1, 1, 2)
+    """(slices, rays): the sum over lines of the interpolated value, or of the `squared` weights times values."""
+    (slices, height, width), padded = lines.shape, _padded(backend, lines)
 
     def add_line(i: Array, sums: Array) -> Array:
         line = backend.row(padded, i)
-        left, past = _neighbours(backend, rays.offsets + rays.slopes * backend.cast(i, lines.dtype), lines.shape[1])
+        left, past = _neighbours(backend, rays.offsets + rays.slopes * backend.cast(i, lines.dtype), width)
         stay, right = ((1 - past) ** 2, past**2) if squared else (1 - past, past)
         return sums + (stay * backend.gather(line, left) + right * backend.gather(line, left + 1))
 
-    return backend.fori(lines.shape[0], add_line, backend.zeros(rays.offsets.shape, lines.dtype))
+    return backend.fori_fused(height, add_line, backend.zeros((rays.offsets.shape[0], slices), lines.dtype)).T
 
 
 @tuned
-def smear_rays(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int]) -> Array:
-    """The adjoint of `trace_rays`."""
-    if rays.steps is not None:
-        return _gather_views(backend, values, rays, rays.steps, shape)
-    xp = backend.xp
-
-    def fill_line(i: Array, lines: Array) -> Array:
-        left, past = _neighbours(backend, rays.offsets + rays.slopes * backend.cast(i, values.dtype), shape[1])
-        shares = xp.concat([(1 - past) * values, past * values])
-        return backend.set_row(lines, i, backend.scatter_add(shape[1] + 3, xp.concat([left, left + 1]), shares)[1:-2])
-
-    return backend.fori(shape[0], fill_line, backend.zeros(shape, values.dtype))
+def smear_rays(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int], flipped: bool) -> Array:
+    """The adjoint of `trace_rays` for lines of this shape. With `flipped` they are the result's columns."""
+    lines = (_scatter if rays.steps is None else _fetch)(backend, values, rays, shape)
+    return backend.xp.permute_dims(lines, (2, 1, 0) if flipped else (2, 0, 1))
 
 
-def _gather_views(backend: Backend, values: Array, rays: Rays, steps: Array, shape: tuple[int, int]) -> Array:
+def _scatter(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int]) -> Array:
+    xp, (height, width), (slices, count) = backend.xp, shape, values.shape
+    each = min(max(_MOST_CROSSINGS // (slices * count), 1), backend.scatters_at_once, height)
+    trips, size = -(-height // each), each * (width + 3) * slices
+    starts, layers = (
+        backend.cast(own, xp.int32) for own in (backend.arange(each) * (width + 3), backend.arange(slices))
+    )
+
+    def fill_band(trip: Array, bands: Array) -> Array:
+        along = backend.cast(trip * each + backend.arange(each), values.dtype)
+        left, past = _neighbours(backend, rays.offsets + rays.slopes * along[:, None], width)
+        at = backend.flat((left + starts[:, None])[..., None] * slices + layers)
+        stay, right = (
+            backend.scatter_add(size, at + k * slices, backend.flat(way * values.T))
+            for k, way in enumerate((1 - past, past))
+        )
+        return backend.set_row(bands, trip, stay + right)
+
+    bands = backend.fori(trips, fill_band, backend.zeros((trips, size), values.dtype))
+    return xp.reshape(bands, (trips * each, width + 3, slices))[:height, 1:-2, :]
+
+
+def _fetch(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int]) -> Array:
     """At most two rays of a view touch a pixel, so each pixel can fetch its own shares."""
-    xp = backend.xp
-    views = backend.pad(xp.reshape(values, (steps.shape[0], -1)), 1, 1, 2)
-    bins = views.shape[1] - 3
+    xp, slices, bins, steps = backend.xp, values.shape[0], rays.bins, rays.steps
+    assert bins is not None and steps is not None
+    views = _padded(backend, xp.reshape(values, (slices, -1, bins)))
     along, across = (backend.cast(backend.arange(size), values.dtype) for size in shape)
 
     def add_view(v: Array, lines: Array) -> Array:
@@ -67,4 +90,4 @@ def _gather_views(backend: Backend, values: Array, rays: Rays, steps: Array, sha
         stay, right = (xp.maximum(1 - way * xp.abs(step), 0.0) for way in (past, 1 - past))
         return lines + (stay * backend.gather(view, left) + right * backend.gather(view, left + 1))
 
-    return backend.fori(steps.shape[0], add_view, backend.zeros(shape, values.dtype))
+    return backend.fori_fused(steps.shape[0], add_view, backend.zeros((*shape, slices), values.dtype))

@@ -1,4 +1,4 @@
-"""The two-dimensional X-ray transform: its geometry."""
+"""The X-ray transform of slices: its geometry."""
 
 import math
 from typing import Any
@@ -24,14 +24,15 @@ def ray_sweep(backend: Backend, xray: "XRay", *sweep: Any) -> Any:
 class XRay(Operator):
     """Line integrals through an image, without a stored matrix. The adjoint is exact.
 
-    The output is a sinogram of shape (views, bins). In a parallel beam the bin coordinate is
+    The output is a sinogram of shape (views, bins), or (views, slices, bins) for a stack.
+    In a parallel beam the bin coordinate is
     ``x cos(angle) + y sin(angle)``, with x to the right and y up from the image's centre. Lengths are in
     pixels. This is the convention and the model of ASTRA's 2-D ``linear`` projector.
 
     Parameters
     ----------
-    shape : (int, int)
-        The image's rows and columns.
+    shape : tuple of int
+        (rows, columns); or (slices, rows, columns) for a stack, whose slices all have the same rays.
     angles : array
         One for each view, in radians.
     bins : int, optional
@@ -61,70 +62,80 @@ class XRay(Operator):
         fan: tuple[float, float] | None = None,
     ) -> None:
         self.input_shape = as_shape(shape)
-        if len(self.input_shape) != 2:
-            raise ValueError(f"shape must be (rows, columns), not {self.input_shape}")
+        if len(self.input_shape) not in (2, 3):
+            raise ValueError(f"shape must be (rows, columns) or (slices, rows, columns), not {self.input_shape}")
+        plane, self._slices = self.input_shape[-2:], math.prod(self.input_shape[:-2])
         self.angles = to_host(as_data("angles", angles, real=True)).astype(np.float64).view(Neutral)
         if self.angles.ndim != 1 or not self.angles.size:
             raise ValueError(f"angles must be a list with one for each view, not of shape {self.angles.shape}")
-        count = max(self.input_shape) if bins is None else as_count("bins", bins)
-        self.output_shape = (self.angles.size, count)
-        if max(self.shape) >= 2**31 or max(*self.input_shape, count) > 2**20:
+        count = max(plane) if bins is None else as_count("bins", bins)
+        self.output_shape = (self.angles.size, *self.input_shape[:-2], count)
+        if max(math.prod(plane), self.angles.size * count) >= 2**31 or max(*plane, count) > 2**20:
             raise ValueError(
                 f"an image of {self.input_shape} with a sinogram of {self.output_shape} is too large: each may "
-                "have fewer than 2**31 entries, and at most 2**20 along a side"
+                "have fewer than 2**31 entries a slice, and at most 2**20 along a side"
             )
         middle = (count - 1) / 2 if center is None else as_between("center", center, -math.inf, math.inf)
         spacing = as_between("spacing", spacing, 0, math.inf)
         normals, distances = np.asarray(self.angles)[:, None], (np.arange(count) - middle) * spacing
         if fan is not None:
-            source = as_between("fan's distance to the axis", fan[0], math.hypot(*self.input_shape) / 2, math.inf)
+            source = as_between("fan's distance to the axis", fan[0], math.hypot(*plane) / 2, math.inf)
             tilts = np.arctan(distances / as_between("fan's distance to the detector", fan[1], 0, math.inf))
             normals, distances = normals - tilts, source * np.sin(tilts)
         self.geometry = middle, spacing, None if fan is None else (float(fan[0]), float(fan[1]))
-        self._rays, self._places, self._members = _lay_out(
-            self.input_shape, normals, distances, spacing if fan is None and spacing >= 1 else None
-        )
+        self._rays, self._places, self._members = _lay_out(plane, normals, distances, spacing if fan is None else None)
 
     def _bind(self, backend: Backend, real: Any) -> Operator:
         # All that depends on the geometry is in the arrays, so a compiled solve serves any of one shape.
-        return attach(backend, self, real, geometry=None, angles=None)
+        rays = tuple(attach(backend, group, real) for group in self._rays)
+        return attach(backend, self, real, geometry=None, angles=None, _rays=rays)
 
     def _integrate(self, x: Array, squared: bool) -> Array:
-        backend = self._backend
+        """From any stack of slices to (views, slices, bins)."""
+        backend, xp, unit = self._backend, self._backend.xp, self._rays[0].bins or 1
+        stack = xp.reshape(x, (-1, *self.input_shape[-2:]))
         sums = [
             trace_rays(backend, lines, rays, squared) * (rays.lengths**2 if squared else rays.lengths)
-            for lines, rays in zip((x, x.T), self._rays, strict=True)
+            for lines, rays in zip((stack, xp.permute_dims(stack, (0, 2, 1))), self._rays, strict=True)
             if rays.offsets.shape[0]
         ]
-        return backend.xp.reshape(backend.gather(backend.xp.concat(sums), self._places), self.output_shape)
+        units = xp.concat([xp.permute_dims(xp.reshape(own, (own.shape[0], -1, unit)), (1, 0, 2)) for own in sums])
+        ordered = xp.reshape(backend.gather(units, self._places), (self.output_shape[0], -1, stack.shape[0], unit))
+        return xp.reshape(xp.permute_dims(ordered, (0, 2, 1, 3)), (self.output_shape[0], stack.shape[0], -1))
 
     def _smear(self, y: Array) -> Array:
-        backend, (rows, columns) = self._backend, self.input_shape
-        images = []
+        backend, xp, unit, shape = self._backend, self._backend.xp, self._rays[0].bins or 1, self.input_shape[-2:]
+        slices = self._slices
+        units = xp.permute_dims(xp.reshape(y, (self.output_shape[0], slices, -1, unit)), (0, 2, 1, 3))
+        units, images = xp.reshape(units, (-1, slices, unit)), []
         for flipped, rays, members in zip((False, True), self._rays, self._members, strict=True):
             if members.shape[0]:
-                values = backend.gather(backend.flat(y), members) * rays.lengths
-                lines = smear_rays(backend, values, rays, (columns, rows) if flipped else (rows, columns))
-                images.append(lines.T if flipped else lines)
-        return sum(images[1:], images[0])
+                values = xp.reshape(xp.permute_dims(backend.gather(units, members), (1, 0, 2)), (slices, -1))
+                images.append(
+                    smear_rays(backend, values * rays.lengths, rays, shape[::-1] if flipped else shape, flipped)
+                )
+        return xp.reshape(sum(images[1:], images[0]), self.input_shape)
 
     def _forward(self, x: Array) -> Array:
-        return self._backend.by_parts(lambda part: self._integrate(part, squared=False), x)
+        sinogram = self._backend.by_parts(lambda part: self._integrate(part, squared=False), x)
+        return self._backend.xp.reshape(sinogram, self.output_shape)
 
     def _adjoint(self, y: Array) -> Array:
         return self._backend.by_parts(self._smear, y)
 
     def _row_squares(self, real: Any) -> Array:
-        backend = self._backend
-        squares = backend.flat(self._integrate(backend.full(self.input_shape, 1.0, real), squared=True))
+        backend, plane = self._backend, self.input_shape[-2:]
+        each = self._integrate(backend.full(plane, 1.0, real), squared=True)
+        squares = backend.flat(backend.xp.broadcast_to(each, (each.shape[0], self._slices, each.shape[2])))
         # A ray that misses the image by less than the rounding of its position is a zero row too.
-        graze = 4 * backend.eps(real) * max(self.input_shape)
+        graze = 4 * backend.eps(real) * max(plane)
         return backend.widen(backend.xp.where(squares > graze**2, squares, 0.0))
 
     def _norm_squared(self, real: Any) -> Array:
         """From a flat image, which is near the leading singular vector."""
-        sums = self._forward(self._backend.full(self.input_shape, 1.0, real))
-        return dot(self._backend, sums, sums) / self.shape[1]
+        plane = self.input_shape[-2:]
+        sums = self._integrate(self._backend.full(plane, 1.0, real), squared=False)
+        return dot(self._backend, sums, sums) / math.prod(plane)
 
     def _entrywise(self, power: float, real: Any) -> Operator | None:
         return self if power == 1 else None
@@ -135,8 +146,8 @@ class XRay(Operator):
     def _block(self, index: int, count: int) -> tuple[Operator, Any] | None:
         if not isinstance(self.angles, np.ndarray):
             return None  # it has been through a compiler, and its angles may not be known
-        views, bins = self.output_shape
-        rows = np.arange(views * bins).reshape(views, bins)[index::count].reshape(-1)
+        views, *_, bins = self.output_shape
+        rows = np.arange(self.shape[0]).reshape(views, -1)[index::count].reshape(-1)
         if not rows.size:
             return self, rows
         center, spacing, fan = self.geometry
@@ -154,11 +165,14 @@ class XRay(Operator):
 def _lay_out(shape: Shape, normals: Any, distances: Any, spacing: float | None) -> tuple[Any, Array, Any]:
     """Sort the lines x cos(normal) + y sin(normal) = distance into those that cross rows and columns.
 
-    Returns both groups, each ray's place in the two joined, and the members of each.
+    Returns both groups, each unit's place in the two joined, and the members of each. A unit is a ray, or a whole view
+    if its rays are parallel and have a `spacing`.
     """
-    cos, sin, distances = np.broadcast_arrays(np.cos(normals), np.sin(normals), distances)
+    bins = None if spacing is None else distances.size
+    cos, sin = (function(normals).reshape(-1, 1) for function in (np.cos, np.sin))
+    distances = np.broadcast_to(distances, (len(normals), distances.size)).reshape(len(cos), -1)
     top, right = (shape[0] - 1) / 2, (shape[1] - 1) / 2
-    steep = np.abs(cos) >= np.abs(sin)
+    steep = (np.abs(cos) >= np.abs(sin))[:, 0]
     groups, members = [], []
     for chosen, lead, other, middle, start in (
         (steep, cos, sin, right, top),
@@ -166,8 +180,9 @@ def _lay_out(shape: Shape, normals: Any, distances: Any, spacing: float | None) 
     ):
         pace, slopes = 1 / lead[chosen], other[chosen] / lead[chosen]
         offsets = middle + distances[chosen] * pace - start * slopes
-        steps = None if spacing is None else (spacing * pace[:: cos.shape[1]]).view(Neutral)
-        groups.append(Rays(offsets.view(Neutral), slopes.view(Neutral), np.abs(pace).view(Neutral), steps))
+        steps = None if spacing is None or spacing < 1 else (spacing * pace[:, 0]).view(Neutral)
+        each = (np.broadcast_to(own, offsets.shape).flatten().view(Neutral) for own in (offsets, slopes, np.abs(pace)))
+        groups.append(Rays(next(each), next(each), next(each), bins, steps))
         members.append(np.flatnonzero(chosen).astype(np.int32).view(Neutral))
     places = np.argsort(np.concatenate(members), kind="stable").astype(np.int32).view(Neutral)
     return tuple(groups), places, tuple(members)

@@ -102,7 +102,7 @@ def test_a_nan_reaches_the_results(device, real):
     )
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (23, 37)])
+@pytest.mark.parametrize("shape", [(1, 1, 1), (9, 1, 9), (2, 23, 37)])
 @pytest.mark.parametrize(
     "geometry",
     [{}, {"bins": 61, "center": 20.3}, {"bins": 1}, {"spacing": 1.7}, {"spacing": 0.6}, {"fan": (30, 50)}],
@@ -111,11 +111,12 @@ def test_a_nan_reaches_the_results(device, real):
 def test_the_xray_pair(device, real, shape, geometry):
     xray = XRay(shape, [0, 0.3, np.pi / 4, 1.2, np.pi / 2, 2.5, np.pi, -1.9, 7], **geometry)._bind(PLAIN, real)
     image = abs(noise(real, shape))  # sums that cancel would leave no scale to compare on
-    for lines, group in zip((image, image.T), xray._rays, strict=True):
+    for lines, group in zip((image, image.mT), xray._rays, strict=True):
         # A device fuses the product and sum in a position, which moves it by an ulp of the image's side.
         for squared in (False, True):
             compare(device, real, rays.trace_rays, lines, group, squared, ulps=200)
-        compare(device, real, rays.smear_rays, abs(noise(real, group.offsets.size)), group, lines.shape, ulps=200)
+        values = abs(noise(real, (len(lines), group.offsets.size)))
+        compare(device, real, rays.smear_rays, values, group, lines.shape[1:], lines is image, ulps=200)
 
 
 @pytest.mark.parametrize("fan", [None, (30, 50)])

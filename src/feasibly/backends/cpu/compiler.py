@@ -11,8 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.core import event
 
 from feasibly.backends.arrays import Array
 
@@ -74,19 +73,6 @@ def inlined(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """As `inlined`, for a function that Python must never call. It compiles faster without the means to."""
     return kernel(function, forceinline=True, no_cpython_wrapper=True)
-
-
-@intrinsic
-def stack_tile(context: Any, like: Any) -> Any:
-    """A pointer to TILE entries on the stack.
-
-    LLVM knows that nothing else points there, which it must know to vectorise a loop that gathers.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), size=TILE)
-
-    return numba.types.CPointer(like.dtype)(like), generate
 
 
 def reals(array: Array) -> np.ndarray:

@@ -7,9 +7,12 @@ import operator
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from feasibly.backends.cpu.compiler import kernel
 
 LANES = 16
 
@@ -75,3 +78,50 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+
+
+@kernel
+def aligned_zeros(rows: int, least_columns: int, like: Any) -> Any:
+    """A matrix whose rows begin on cache lines, and are whole lanes long."""
+    columns = -(-least_columns // LANES) * LANES
+    raw = np.zeros(rows * columns + LANES, like.dtype)
+    skipped = -np.int64(raw.ctypes.data) % 64 // raw.itemsize
+    return raw[skipped : skipped + rows * columns].reshape(rows, columns)
+
+
+def _joined(builder: Any, vectors: list[Any]) -> Any:
+    while len(vectors) > 1:
+        size = 2 * vectors[0].type.count
+        both = ir.Constant(ir.VectorType(ir.IntType(32), size), list(range(size)))
+        vectors = [builder.shuffle_vector(a, b, both) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
+
+
+@intrinsic
+def neighbours(context: Any, array: Any, start: Any, places: Any, end: Any) -> Any:
+    """The entries on both sides of each place, counted from a flat index, and the way past the left ones.
+
+    Places are kept between 0 and `end`. Each pair is one plain load, which unlike a gather is fast on every CPU.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at, wholes = args[2], ir.VectorType(ir.IntType(32), LANES)
+        for limit, relation in (
+            (ir.Constant(at.type, None), ">"),
+            (_as_lanes(context, builder, args[3], end, places), "<"),
+        ):
+            at = builder.select(builder.fcmp_ordered(relation, at, limit), at, limit)
+        lefts, pair = builder.fptosi(at, wholes), ir.VectorType(at.type.element, 2).as_pointer()
+        first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        indices = (builder.zext(builder.extract_element(lefts, ir.IntType(32)(k)), args[1].type) for k in range(LANES))
+        pairs = _joined(
+            builder, [builder.load(builder.bitcast(builder.gep(first, [k]), pair), align=1) for k in indices]
+        )
+        sides = (
+            builder.shuffle_vector(pairs, pairs, ir.Constant(wholes, list(range(k, 2 * LANES, 2)))) for k in (0, 1)
+        )
+        return context.make_tuple(
+            builder, signature.return_type, [*sides, builder.fsub(at, builder.sitofp(lefts, at.type))]
+        )
+
+    return types.UniTuple(places, 3)(array, numba.intp, places, end), generate

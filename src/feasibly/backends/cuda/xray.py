@@ -6,6 +6,12 @@ from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import covering, launch, packed
 
+_GROUP = 8  # slices that a thread serves, as in xray.cu
+
+
+def _grid(slices: int, each: int) -> tuple[int]:
+    return (covering(-(-slices // _GROUP) * each),)
+
 
 def _geometry(backend: Backend, rays: Any, real: Any) -> tuple[Array, Array]:
     return packed(backend, rays.offsets, real), packed(backend, rays.slopes, real)
@@ -13,20 +19,20 @@ def _geometry(backend: Backend, rays: Any, real: Any) -> tuple[Array, Array]:
 
 def trace_rays(backend: Backend, lines: Array, rays: Any, squared: bool) -> Array:
     real, count = lines.dtype, rays.offsets.size
-    sums = backend.xp.empty(count, real)
+    sums = backend.xp.empty((len(lines), count), real)
     inputs = packed(backend, lines), *lines.shape, *_geometry(backend, rays, real)
-    launch(backend, "trace_rays", real, (covering(count),), *inputs, count, squared, sums)
+    launch(backend, "trace_rays", real, _grid(len(lines), count), *inputs, count, squared, sums)
     return sums
 
 
-def smear_rays(backend: Backend, values: Array, rays: Any, shape: tuple[int, int]) -> Array:
-    real = values.dtype
+def smear_rays(backend: Backend, values: Array, rays: Any, shape: tuple[int, int], flipped: bool) -> Array:
+    real, (slices, count) = values.dtype, values.shape
     inputs = packed(backend, values), *_geometry(backend, rays, real)
     if rays.steps is None:
-        lines = backend.xp.zeros(shape, real)
-        launch(backend, "smear_each", real, (covering(values.size),), *inputs, values.size, *shape, lines)
-        return lines
-    lines, steps = backend.xp.empty(shape, real), packed(backend, rays.steps, real)
-    sizes = steps.size, values.size // steps.size, *shape
-    launch(backend, "smear_views", real, (covering(lines.size),), *inputs, steps, *sizes, lines)
-    return lines
+        lines = backend.xp.zeros((slices, *shape), real)
+        launch(backend, "smear_each", real, _grid(slices, count), *inputs, count, *lines.shape, lines)
+    else:
+        lines, steps = backend.xp.empty((slices, *shape), real), packed(backend, rays.steps, real)
+        sizes = steps.size, rays.bins, *lines.shape
+        launch(backend, "smear_views", real, _grid(slices, shape[0] * shape[1]), *inputs, steps, *sizes, lines)
+    return backend.xp.permute_dims(lines, (0, 2, 1)) if flipped else lines
