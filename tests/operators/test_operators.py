@@ -123,7 +123,7 @@ def test_xray_of_a_stack_is_that_of_each_slice(on, geometry):
 def test_slabs_on_a_stack_of_rays_are_met_by_blocks_and_by_sweeps():
     op = XRay((2, 9, 8), ANGLES[:3])
     y = op @ np.random.default_rng(7).random(op.input_shape)
-    for method in (None, fs.methods.Cyclic(), fs.methods.Blocks(3)):
+    for method in (None, fs.methods.Cyclic(), fs.methods.Blocks(count=3)):
         result = fs.solve([fs.sets.Slabs(op, y - 0.05, y + 0.05)], np.zeros(op.input_shape), method=method)
         assert result.feasible
         assert abs(op @ result.x - y).max() < 0.0501

@@ -53,14 +53,16 @@ def project_rows(backend: Backend, rows: Array, vector: Array) -> Any:
 
 @tuned
 def record_pair(
-    backend: Backend, rows: Array, turn: Scalar, x: Array, trial: Array, d: Array, trial_d: Array
+    backend: Backend, rows: Array, turn: Scalar, x: Array, trial: Array, d: Array, trial_d: Array, *twins: Array
 ) -> tuple[Array, Any]:
     """Store t = trial - x in the first half of the rows and y = d - trial_d in the second.
 
+    If d and trial_d have `twins`, the difference of those is stored in place of y.
     `turn` counts the pairs stored before; they fill rows of zeros in order, and then replace the oldest.
     Returns the rows, and to be read, their inner products with t, y, d and trial_d as four columns.
     """
     slot = turn % (rows.shape[0] // 2)
     t, y = backend.flat(trial - x), backend.flat(d - trial_d)
-    rows = backend.set_row(backend.set_row(rows, slot, t), slot + rows.shape[0] // 2, y)
+    kept = backend.flat(twins[0] - twins[1]) if twins else y
+    rows = backend.set_row(backend.set_row(rows, slot, t), slot + rows.shape[0] // 2, kept)
     return rows, backend.xp.stack([project_rows(backend, rows, vector) for vector in (t, y, d, trial_d)], axis=1)

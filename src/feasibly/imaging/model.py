@@ -25,6 +25,8 @@ class Tuning(NamedTuple):
     slack: float
     #: What to look at when the image does not explain the data.
     advice: str
+    #: Whether steps are taken in the metric of the curvature, which needs a real image of one plane or a stack.
+    in_metric: bool = False
 
 
 class ForwardModel(NamedTuple):

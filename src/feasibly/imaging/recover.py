@@ -113,7 +113,7 @@ class _Recovering:
         while not (self.settings.done or self.job.stopped):
             run.stage()
             self.x, self.settings = run.x, run.settings
-            self._save(run.state, last=self.settings.done)
+            self._save(run.memory, last=self.settings.done)
 
     def _by_rounds(self, pilot: Denoiser | None, *, from_afar: bool) -> None:
         """An image that is good already skips the rounds that would only coarsen it."""

@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
-from feasibly.backends.base import Backend
-from feasibly.backends.selector import to_host
+from feasibly.backends.arrays import Array
 from feasibly.core.vectors import dot, norm
 from feasibly.engine.loop import start_state
+from feasibly.imaging.curvature import Response
 from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.outliers import drop_outliers
+from feasibly.imaging.terms import Held, Roughness
 from feasibly.methods.base import Method, State
-from feasibly.methods.quasi_newton import Compromise, Memory
+from feasibly.methods.in_metric import InMetric
+from feasibly.methods.quasi_newton import Compromise
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
-from feasibly.sets.share import Figures, Share
-from feasibly.sets.variation import huber_share
 
 _STAGE_STEPS = 3
 _MOST_STAGES = 200
+_LEAST_STAGES = 4  # in a metric, where the limits take as many to take hold
 _WARM_UP_STAGES = 8  # at most; they end sooner once the variation changes by less than the next share
 _WARM = 0.15
 _WARM_UP_KNEE = 1.5  # a wide quadratic zone, as the variation is still far from its size
@@ -32,7 +32,8 @@ _LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not
 _LEAST_DAMPING = 0.002  # of a trial step: if that fails too, rounding is all that is left
 _RISE = 1.3  # of the noise level in a stage, at most, unless the misfit is far above it
 _OUTLIER_STAGE = 6  # outliers are looked for before the image has been bent to them, and again at the end
-_METHOD = Compromise(depth=5)
+_DEPTH = 5
+_STALE = 3.0  # the factor by which the slopes' weight may leave that of the metric
 
 
 class Settings(NamedTuple):
@@ -44,55 +45,26 @@ class Settings(NamedTuple):
     warming_up: bool = True
     stages: int = 0
     done: bool = False
-
-
-class _Roughness(Family):
-    """The slopes' term: their squares up to the knee, and their lengths beyond it."""
-
-    _exact = False
-
-    def __init__(self, backend: Backend, axes: Shape, knee: Array, factor: Array) -> None:
-        self._backend, self.axes, self.knee, self.factor = backend, axes, knee, factor
-
-    def _share(self, x: Array, weights: Array) -> Share:
-        backend, (d, total) = self._backend, huber_share(self._backend, x, self.axes, self.knee, self.factor)
-
-        def measure() -> Figures:
-            s = backend.widen(self.factor) * backend.read(total)
-            return Figures(s, backend.xp.sqrt(s))
-
-        return Share(d, measure)
+    stiffness: float = 0.0  # the slopes' weight that the metric was made for
 
 
 def _step(problem: Problem, method: Method, state: State) -> State:
     return method._step(problem, state, problem.backend.full((), 1, problem.backend.index))
 
 
-def _reweighted(problem: Problem, method: Compromise, state: State, former: Family) -> State:
-    """The state under a new last term. The other terms' part of the pass stands, and so does the curvature."""
-    backend, (old, new) = problem.backend, (term._share(state.x, None) for term in (former, problem.families[-1]))
-    d = state.at.d + (new.d - old.d)
-    at = state.at._replace(d=d, s=state.at.s + (new.s - old.s), dd=backend.read(dot(backend, d, d)))
-    vectors, model = method._rebased(problem, state._replace(at=at)).memory
+def _reweighted(problem: Problem, method: Compromise, state: State, formers: tuple[Family | None, ...]) -> State:
+    """The state once these terms are replaced. The others' part of the pass stands, and so does the curvature."""
+    backend, d, s = problem.backend, state.at.d, state.at.s
+    for former, term, weight in zip(formers, problem.families, problem.weights, strict=True):
+        if former is not None:
+            old, new = former._share(state.x, weight), term._share(state.x, weight)
+            d, s = d + (new.d - old.d), s + (new.s - old.s)
+    at = state.at._replace(d=d, s=s, dd=backend.read(dot(backend, d, d)))
+    memory = method._rebased(problem, state._replace(at=at)).memory
     # A search for a shorter step may take more trials than one stage has.
-    return state._replace(at=at, memory=Memory(vectors, model._replace(damping=state.memory.model.damping)))
-
-
-def _spectra(work: Fitting, like: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The power that A and the gradient pass at a sample of frequencies, from A.H A at the image's centre."""
-    shape, fit, axes = tuple(like.shape), work.fit, work.model.axes
-    impulse = np.zeros(shape, np.float32)
-    impulse[tuple(size // 2 for size in shape)] = 1
-    response = fit.A._forward(work.backend.cast(work.job.place(impulse), like.dtype))
-    # Which samples are missing matters where all rays or waves meet the centre, and not where only a few do.
-    response = to_host(fit.back(fit.each_weighted(response) if work.model.psf is None else response, like))
-    response = response[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
-    # A window of the response resolves the spectrum well enough, at a cost that does not grow with the image.
-    half = int((2**16) ** (1 / response.ndim)) // 2
-    window = response[tuple(slice(max(size // 2 - half, 0), size // 2 + half) for size in response.shape)]
-    waves = np.meshgrid(*(4 * np.sin(np.pi * np.fft.fftfreq(size)) ** 2 for size in window.shape), indexing="ij")
-    step = 7 if window.size > 2**14 else 1
-    return np.abs(np.fft.fftn(window)).ravel()[::step], np.sum(waves, axis=0).ravel()[::step]
+    return state._replace(
+        at=at, memory=memory._replace(model=memory.model._replace(damping=state.memory.model.damping))
+    )
 
 
 class Refinement:
@@ -104,7 +76,12 @@ class Refinement:
 
     def __init__(self, work: Fitting, x: Array, settings: Settings, *, hidden: bool = False) -> None:
         self.work, self.backend, self.hidden = work, work.backend, hidden
-        self.spectra, self.floor = _spectra(work, x), work.least_noise(x)
+        self.response, self.floor = Response(work, tuple(x.shape)), work.least_noise(x)
+        # A set of the user's keeps its full weight, against which the metric would not hold.
+        self.spectra, self.in_metric = (
+            self.response.spectra(),
+            work.model.tuning.in_metric and (hidden or not work.job.sets),
+        )
         self.settings = settings._replace(noise=max(settings.noise, self.floor), variation=work.variation(x))
         self.x = x
 
@@ -120,28 +97,44 @@ class Refinement:
             low, high = (weight, high) if weight * variation < price * freedom else (low, weight)
         return high
 
-    def _roughness(self) -> Family:
+    def _roughness(self) -> Roughness:
         model, settings, knee, factor = self.work.model, self.settings, 1.0, 0.0
         if settings.variation > 0 and settings.noise > 0:
             slope = settings.variation / math.prod(self.x.shape[axis] for axis in model.axes)
             knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.tuning.knee)
             factor = settings.smoothing * self._weight(slope) / (float(self.work.fit.gain) * knee)
         real = self.backend.real_dtype(self.x.dtype)
-        return _Roughness(self.backend, model.axes, *(self.backend.full((), value, real) for value in (knee, factor)))
+        return Roughness(self.backend, model.axes, *(self.backend.full((), value, real) for value in (knee, factor)))
 
     def begin(self, saved: dict[str, np.ndarray] | None = None) -> None:
         """Set up the pass at x, with no curvature unless it was saved."""
         work, backend, x = self.work, self.backend, self.x
-        known = [family._bind(backend, tuple(x.shape), x.dtype) for family in work.known(hidden=self.hidden)]
-        families = [work.fit, *known, self._roughness()]
-        problem = Problem(backend, x, families, [backend.full((), 1.0) for _ in families], None)
-        self.method, self.problem = _METHOD._prepare(problem, families, x)
+        known: list[Any] = [family._bind(backend, tuple(x.shape), x.dtype) for family in work.known(hidden=self.hidden)]
+        roughness, method, weight = self._roughness(), Compromise(depth=_DEPTH), 1.0
+        # From a blank start, one plain stage shows the weight that the metric is to be made for.
+        if self.in_metric and (self.settings.stages or not self.settings.warming_up):
+            stiffness = self.settings.stiffness if saved and self.settings.stiffness else float(roughness.factor)
+            method = InMetric(self.response.metric(backend, tuple(x.shape), x.dtype, stiffness), depth=_DEPTH)
+            self.settings, weight = self.settings._replace(stiffness=stiffness), self.response.limits_weight(stiffness)
+            known = [Held(family, backend.xp.zeros_like(x)) for family in known]
+        families, weights = [work.fit, *known, roughness], [1.0, *[weight] * len(known), 1.0]
+        problem = Problem(backend, x, families, [backend.full((), own) for own in weights], None)
+        self.method, self.problem = method._prepare(problem, families, x)
         self.state = backend.jit(start_state)(self.problem, self.method, x, backend.zeros(()))
-        restored = None if saved is None else work.job.restored(self.state, saved)
+        restored = None if saved is None else work.job.restored(self.memory, saved)
         if restored is None:
             work.job.count_passes(1)
+        elif isinstance(method, InMetric):
+            self.state, held = restored[0], (Held(one.family, own) for one, own in zip(known, restored[1], strict=True))
+            self.problem = self.problem._replace(families=(work.fit, *held, roughness))
         else:
             self.state = restored
+
+    @property
+    def memory(self) -> Any:
+        """What a checkpoint needs to go on exactly."""
+        excesses = tuple(family.excess for family in self.problem.families if isinstance(family, Held))
+        return (self.state, excesses) if isinstance(self.method, InMetric) else self.state
 
     def stage(self) -> None:
         work, backend, before, state = self.work, self.backend, self.x, self.state
@@ -168,18 +161,28 @@ class Refinement:
             self.settings = self.settings._replace(done=False, noise=self.floor)
             self.begin()
         elif not self.settings.done:
-            *others, former = self.problem.families
-            self.problem = self.problem._replace(families=(*others, self._roughness()))
-            self.state = backend.jit(_reweighted)(self.problem, self.method, state, former)
+            self._reweight(state)
+
+    def _reweight(self, state: State) -> None:
+        roughness, (fit, *known, former) = self._roughness(), self.problem.families
+        if self.in_metric:
+            now, then = map(self.response.limits_weight, (float(roughness.factor), self.settings.stiffness))
+            if not (isinstance(self.method, InMetric) and then / _STALE < now < then * _STALE):
+                return self.begin()
+        terms = [family.after(self.x) if isinstance(family, Held) else family for family in known]
+        formers = (None, *(family if isinstance(family, Held) else None for family in known), former)
+        self.problem = self.problem._replace(families=(fit, *terms, roughness))
+        self.state = self.backend.jit(_reweighted)(self.problem, self.method, state, formers)
 
     def _next_settings(self, change: float, misfit: float) -> Settings:
         work, backend, x, given = self.work, self.backend, self.x, self.work.model.given
-        noise, smoothing, variation, warming_up, stages, _ = self.settings
+        noise, smoothing, variation, warming_up, stages, _, stiffness = self.settings
         # A flat image has no contrast, and is judged by the noise.
         contrast = max(
             float(norm(backend, x - backend.xp.mean(x))), noise * math.sqrt(work.count / float(work.fit.gain))
         )
         settled = not warming_up and change <= work.model.tuning.settled * contrast
+        settled &= not self.in_metric or stages + 1 >= _LEAST_STAGES
         if not (given or warming_up):
             # Early misfits are large for want of iterations, so the level follows them only by degrees.
             shown = misfit * self.floor / max(self.floor, work.model.noise.level, 1e-300)
@@ -188,4 +191,4 @@ class Refinement:
             smoothing, settled = smoothing / 2, False
         after = work.variation(x)
         warming_up = warming_up and abs(after - variation) > _WARM * after and stages + 1 < _WARM_UP_STAGES
-        return Settings(noise, smoothing, after, warming_up, stages + 1, settled or stages >= _MOST_STAGES)
+        return Settings(noise, smoothing, after, warming_up, stages + 1, settled or stages >= _MOST_STAGES, stiffness)

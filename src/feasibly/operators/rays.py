@@ -4,7 +4,7 @@ All functions take a stack of images, which share the rays. The formulas put its
 a pixel of them all.
 """
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.nodes import Node
 
@@ -48,13 +48,13 @@ def trace_rays(backend: Backend, lines: Array, rays: Rays, squared: bool) -> Arr
 
 
 @tuned
-def smear_rays(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int], flipped: bool) -> Array:
+def smear_rays(backend: Backend, values: Array, rays: Rays, shape: Shape, flipped: bool) -> Array:
     """The adjoint of `trace_rays` for lines of this shape. With `flipped` they are the result's columns."""
     lines = (_scatter if rays.steps is None else _fetch)(backend, values, rays, shape)
     return backend.xp.permute_dims(lines, (2, 1, 0) if flipped else (2, 0, 1))
 
 
-def _scatter(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int]) -> Array:
+def _scatter(backend: Backend, values: Array, rays: Rays, shape: Shape) -> Array:
     xp, (height, width), (slices, count) = backend.xp, shape, values.shape
     each = min(max(_MOST_CROSSINGS // (slices * count), 1), backend.scatters_at_once, height)
     trips, size = -(-height // each), each * (width + 3) * slices
@@ -76,7 +76,7 @@ def _scatter(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int]
     return xp.reshape(bands, (trips * each, width + 3, slices))[:height, 1:-2, :]
 
 
-def _fetch(backend: Backend, values: Array, rays: Rays, shape: tuple[int, int]) -> Array:
+def _fetch(backend: Backend, values: Array, rays: Rays, shape: Shape) -> Array:
     """At most two rays of a view touch a pixel, so each pixel can fetch its own shares."""
     xp, slices, bins, steps = backend.xp, values.shape[0], rays.bins, rays.steps
     assert bins is not None and steps is not None

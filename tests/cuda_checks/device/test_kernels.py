@@ -62,6 +62,7 @@ def test_stored_vectors(device, real, is_complex):
     rows, given = (noise(real, shape, is_complex=is_complex) for shape in ((6, 7 * 41), (4, 7, 41)))
     compare(device, real, vectors.combine, *given[:2], noise(float, 7, 1), rows)
     compare(device, real, vectors.record_pair, rows.copy(), np.int64(4), *given)
+    compare(device, real, vectors.record_pair, rows.copy(), np.int64(4), *given, *given[:2])
 
 
 @pytest.mark.parametrize("size", SIZES)

@@ -76,7 +76,7 @@ def descend(
             break
         if turn >= 0:
             products = np.zeros((1, len(vectors), 4))
-            record_groups(0, 1, vectors, first_turn(curvature[2]), u, trial, d, trial_d, products)
+            record_groups(0, 1, vectors, first_turn(curvature[2]), (u, trial, d, trial_d, d, trial_d), products)
             error = 8 * rules[0] * (np.sqrt(at[2]) + magnitude + at[3]) * np.sqrt(total * at[0])
             accept, curvature, normals, gaps, trust, damping = learned(
                 curvature, normals, gaps, trust, damping, (products[0], at[0], error, found[0], found[1]), rules

@@ -124,4 +124,4 @@ def neighbours(context: Any, array: Any, start: Any, places: Any, end: Any) -> A
             builder, signature.return_type, [*sides, builder.fsub(at, builder.sitofp(lefts, at.type))]
         )
 
-    return types.UniTuple(places, 3)(array, numba.intp, places, end), generate
+    return types.containers.UniTuple(places, 3)(array, numba.intp, places, end), generate

@@ -100,19 +100,21 @@ def project_rows(rows: Array, vector: Array) -> Array:
 
 
 @inlined
-def record_groups(
-    first: int, last: int, rows: Array, turn: int, x: Array, trial: Array, d: Array, new_d: Array, sums: Array
-) -> None:
-    pairs = rows.shape[0] // 2
+def record_groups(first: int, last: int, rows: Array, turn: int, vectors: Any, sums: Array) -> None:
+    x, trial, d, new_d, twin, new_twin = vectors
+    pairs, y = rows.shape[0] // 2, np.empty(min(TILE, x.size), rows.dtype)
     slot = turn % pairs
     for tile in range(first * _GROUP, min(last * _GROUP, -(-x.size // TILE))):
         start, stop = tile * TILE, (tile + 1) * TILE
-        t, y = rows[slot][start:stop], rows[slot + pairs][start:stop]
+        t, kept = rows[slot][start:stop], rows[slot + pairs][start:stop]
         before, after, old, new = x[start:stop], trial[start:stop], d[start:stop], new_d[start:stop]
         for i in range(t.size):
             t[i] = after[i] - before[i]
         for i in range(t.size):
             y[i] = old[i] - new[i]
+        before, after = twin[start:stop], new_twin[start:stop]
+        for i in range(t.size):
+            kept[i] = before[i] - after[i]
         for r in range(rows.shape[0]):
             if r % pairs > turn:  # still zeros
                 continue
@@ -133,5 +135,6 @@ def record_groups(
 def record_pair(rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Array]:
     basis = real_rows(rows)
     sums = np.zeros((-(-tiles(basis.shape[1]) // _GROUP), basis.shape[0], 4))
-    spread(record_groups, len(sums), parts_for(basis.size // 2), basis, int(turn), *map(reals, vectors), sums)
+    flat = tuple(map(reals, vectors))
+    spread(record_groups, len(sums), parts_for(basis.size // 2), basis, int(turn), flat[:4] + flat[-2:], sums)
     return rows, _total(sums)

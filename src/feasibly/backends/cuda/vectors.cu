@@ -40,14 +40,14 @@ extern "C" __global__ void store_pair(const real* x, const real* trial, const re
     }
 }
 
-// Inner products of each row with four vectors. Block (b, r) fills partials[r, :, b].
-extern "C" __global__ void pair_products(const real* rows, const real* t, const real* y, const real* d,
-                                         const real* new_d, index_t size, double* partials) {
+// Inner products of each row with t, d - new_d, d and new_d. Block (b, r) fills partials[r, :, b].
+extern "C" __global__ void pair_products(const real* rows, const real* t, const real* d, const real* new_d,
+                                         index_t size, double* partials) {
     const real* row = rows + blockIdx.y * size;
     double sums[4] = {0, 0, 0, 0};
     FOR_EACH_IN_GRID(i, size) {
         sums[0] += row[i] * t[i];
-        sums[1] += row[i] * y[i];
+        sums[1] += row[i] * (d[i] - new_d[i]);
         sums[2] += row[i] * d[i];
         sums[3] += row[i] * new_d[i];
     }

@@ -47,11 +47,11 @@ def combine(backend: Backend, x: Array, d: Array, factors: Array, rows: Array) -
 
 
 def record_pair(backend: Backend, rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Partials]:
-    stored, (x, trial, d, new_d) = reals(backend, rows), (reals(backend, vector) for vector in vectors)
+    stored, (x, trial, d, new_d, *twins) = reals(backend, rows), (reals(backend, vector) for vector in vectors)
     slot = int(turn) % (len(rows) // 2)
     t, y = stored[slot], stored[slot + len(rows) // 2]
-    launch(backend, "store_pair", x.dtype, (covering(x.size),), x, trial, d, new_d, x.size, t, y)
+    launch(backend, "store_pair", x.dtype, (covering(x.size),), x, trial, *(twins or (d, new_d)), x.size, t, y)
     blocks = max(1, min(reducing(x.size), _MOST_PARTIALS // len(rows)))
     partials = backend.xp.empty((len(rows), 4, blocks), backend.wide)
-    launch(backend, "pair_products", x.dtype, (blocks, len(rows)), stored, t, y, d, new_d, x.size, partials)
+    launch(backend, "pair_products", x.dtype, (blocks, len(rows)), stored, t, d, new_d, x.size, partials)
     return rows, Partials(partials)

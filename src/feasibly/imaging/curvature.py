@@ -1,0 +1,76 @@
+"""The curvature of the misfit and of total variation, frequency by frequency, as if it were the same everywhere."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.base import Backend
+from feasibly.backends.selector import move, to_host
+from feasibly.imaging.fitting import Fitting
+from feasibly.operators.base import Operator
+
+# The shares of the slopes' and of the limits' greatest curvature that a typical place has.
+_OF_SLOPES, _OF_LIMITS = 0.35, 0.5
+
+
+class _Filter(Operator):
+    """Each plane's frequencies times the factors, on a grid of `sizes`."""
+
+    def __init__(self, backend: Backend, factors: Array, shape: Shape, sizes: Shape) -> None:
+        self._backend, self.factors, self.sizes = backend, factors, sizes
+        self.input_shape = self.output_shape = shape
+
+    def _forward(self, x: Array) -> Array:
+        waves = self._backend.fft.rfftn(x, s=self.sizes, axes=(-2, -1))
+        waves *= self.factors
+        planes = self._backend.fft.irfftn(waves, s=self.sizes, axes=(-2, -1))
+        return planes if self.sizes == x.shape[-2:] else planes[..., : x.shape[-2], : x.shape[-1]] * 1
+
+    _adjoint = _forward
+
+
+def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
+    return np.sum(np.meshgrid(*(4 * np.sin(np.pi * own) ** 2 for own in frequencies), indexing="ij"), axis=0)
+
+
+class Response:
+    """A.H A of a point at the image's centre, along the axes of space."""
+
+    def __init__(self, work: Fitting, shape: Shape) -> None:
+        fit, axes, impulse = work.fit, work.model.axes, np.zeros(shape, np.float32)
+        impulse[tuple(size // 2 for size in shape)] = 1
+        point = work.backend.cast(work.job.place(impulse), work.dtype)
+        seen = fit.A._forward(point)
+        # Which samples are missing matters where all rays or waves meet the centre, and not where only a few do.
+        spread = to_host(fit.back(fit.each_weighted(seen) if work.model.psf is None else seen, point))
+        self.spread = spread[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
+        self.gain = float(fit.gain)
+
+    def spectra(self) -> tuple[np.ndarray, np.ndarray]:
+        """The power that A and the gradient pass at a sample of frequencies."""
+        # A window resolves the spectrum well enough, at a cost that does not grow with the image.
+        half = int((2**16) ** (1 / self.spread.ndim)) // 2
+        window = self.spread[tuple(slice(max(size // 2 - half, 0), size // 2 + half) for size in self.spread.shape)]
+        step, waves = 7 if window.size > 2**14 else 1, _laplacian([np.fft.fftfreq(size) for size in window.shape])
+        return np.abs(np.fft.fftn(window)).ravel()[::step], waves.ravel()[::step]
+
+    def limits_weight(self, stiffness: float) -> float:
+        """Against the misfit's: as much as a single pixel's own curvature, so that the metric holds beside a limit."""
+        own = float(self.spread[tuple(size // 2 for size in self.spread.shape)]) / self.gain
+        return min(own + stiffness, 1.0) if own > 0 else 1.0
+
+    def metric(self, backend: Backend, shape: Shape, dtype: Any, stiffness: float) -> Operator:
+        """The inverse of the whole curvature, for images or stacks of a plane's response.
+
+        `stiffness` is the slopes' weight. A triangular window keeps the spectrum positive.
+        """
+        from scipy.fft import next_fast_len, rfft2
+
+        sizes = tuple(next_fast_len(size, real=True) for size in shape[-2:])
+        window = math.prod(np.ix_(*(1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1) for size in shape[-2:])))
+        passed = np.abs(rfft2(self.spread * window, sizes)) / self.gain
+        slopes = _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])]) + 2 * (len(shape) - 2)
+        whole = passed + _OF_SLOPES * stiffness * slopes + _OF_LIMITS * self.limits_weight(stiffness)
+        return _Filter(backend, move(backend, 1 / whole, dtype), shape, sizes)
