@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -53,6 +54,10 @@ class Backend:
     def describe(self) -> str:
         """The library's version and the devices, in a line."""
         return f"{self.name} {importlib.import_module(self.name).__version__} on {self.device}"
+
+    def free_bytes(self) -> float:
+        """Of a device that has a memory of its own."""
+        return math.inf
 
     # Moving data
 

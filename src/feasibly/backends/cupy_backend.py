@@ -53,6 +53,10 @@ class CupyBackend(Backend):
         # A new one each time: a Device remembers which was current before, so threads cannot share it.
         return self.xp.cuda.Device(self._number)
 
+    def free_bytes(self) -> float:
+        with self._current():
+            return self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes()
+
     def owns(self, array: Array) -> bool:
         return isinstance(array, self._cupy.ndarray)
 

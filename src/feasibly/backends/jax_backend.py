@@ -120,6 +120,10 @@ class JaxBackend(Backend):
         hint = "; for a GPU, install JAX with its CUDA plugin" if jax.default_backend() == "cpu" else ""
         return f"JAX {jax.__version__} on {devices}, 64-bit types {'off' if self.is_single(self.wide) else 'on'}{hint}"
 
+    def free_bytes(self) -> float:
+        counts = jax.local_devices()[0].memory_stats() or {}
+        return counts.get("bytes_limit", np.inf) - counts.get("bytes_in_use", 0)
+
     def owns(self, array: Array) -> bool:
         return isinstance(array, jax.Array)
 

@@ -1,6 +1,7 @@
 """Working as one of several MPI ranks, so that a failure on one ends all and none is left waiting."""
 
-from collections.abc import Callable, Sequence
+import collections
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,7 +61,7 @@ class Team:
                 raise self._error
         return [value for value, _ in reports]
 
-    def collect(self, work: tuple[np.ndarray, Any] | None) -> list[tuple[np.ndarray, Any]]:
+    def collect(self, work: tuple[np.ndarray, Any] | None) -> Iterator[tuple[np.ndarray, Any]]:
         """On rank 0, each rank's array and notes, of those that have any. A failure is raised on all.
 
         Arrays travel as raw pieces, one rank at a time: before MPI 4, a message or a gather holds only 2 GiB.
@@ -69,14 +70,20 @@ class Team:
         if self.rank > 0:
             for piece in _pieces(np.ascontiguousarray(work[0])) if work else ():
                 self.comm.Send(piece, 0)
-            return []
-        gathered = [work] if work else []
-        for rank, head in enumerate(heads):
-            if rank and head:
-                gathered.append((np.empty(*head[:2]), head[2]))
-                for piece in _pieces(gathered[-1][0]):
-                    self.comm.Recv(piece, rank)
-        return gathered
+            return
+        arrivals = (self._receive(rank, head) for rank, head in enumerate(heads) if rank and head)
+        try:
+            yield from [work] if work else []
+            for arrival in arrivals:  # noqa: UP028, since `yield from` would close them along with this generator
+                yield arrival
+        finally:
+            collections.deque(arrivals, 0)  # no rank is left waiting to send
+
+    def _receive(self, rank: int, head: Any) -> tuple[np.ndarray, Any]:
+        array = np.empty(*head[:2])
+        for piece in _pieces(array):
+            self.comm.Recv(piece, rank)
+        return array, head[2]
 
     def merge(self, backend: Backend, figures: Sequence[Array], rules: Sequence[str]) -> list[Array]:
         """Reduce a few numbers, each by "sum", "max", "min" or "same", in one small collective."""

@@ -2,29 +2,31 @@
 
 import collections
 import contextlib
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import click
 import numpy as np
 
 from feasibly import files
-from feasibly.backends.mpi import Team, launched_team
+from feasibly.backends.mpi import launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
 from feasibly.core.meter import Meter
-from feasibly.imaging.job import Job, slice_checkpoint
+from feasibly.core.relay import behind
+from feasibly.imaging.job import Job
 from feasibly.imaging.recover import Plan
-from feasibly.imaging.recovery import by_kind
+from feasibly.imaging.recovery import Recovery, by_kind
+from feasibly.imaging.tiling import Crew
 from feasibly.imaging.tomography.backprojection import back_project
 from feasibly.imaging.tomography.ct import LIMITS
 from feasibly.imaging.tomography.geometry import as_orbit
 from feasibly.imaging.tomography.scan import chosen_rows
-from feasibly.imaging.tomography.volume import Volume
+from feasibly.imaging.tomography.slabs import Slabs
+from feasibly.imaging.tomography.volume import Rows, Volume
 
-Slice = tuple[np.ndarray, dict[str, Any]]
+_CACHE_SHARE = 0.08  # of the memory, for rows of the scan that were decoded ahead
 
 
 def _parse_rows(context: Any, option: Any, text: str | None) -> int | slice:
@@ -56,67 +58,68 @@ def _degrees(scan: files.Scan) -> np.ndarray:
 
 
 class _Run:
-    """A scan's chosen rows, reconstructed one at a time and written."""
+    """A scan's chosen rows, reconstructed and written."""
 
-    def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any]) -> None:
+    def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any], crew: Crew) -> None:
         self.options, self.scan, self.rows = options, scan, chosen_rows(scan, settings["rows"])
         options.check(*scan.paths, settings["angles"], stack=len(self.rows) > 1)
         degrees = _degrees(scan)
         fan = tuple(length / settings["bin"] for length in settings["fan"]) if settings["fan"] else scan.fan
         orbit = as_orbit(np.radians(degrees), fan, (scan.views, scan.bins)).of(slice(None, None, settings["every"]))
+        self.crew, self.budget = crew, options.budget()
+        self.budget = self.budget.without(scan._cache_within(_CACHE_SHARE * self.budget.room))
         self.volume = Volume(
-            lambda row: scan.sinogram(row)[:: settings["every"]],
-            self.rows,
-            scan.bins,
+            Rows(lambda row: scan.sinogram(row)[:: settings["every"]], self.rows, scan.bins, np.dtype(np.float32)),
             orbit,
             Plan(options.noise, options.prior, None, "variation"),
-            settings["center"],
-            settings["size"],
-            options.limits or LIMITS,
+            (settings["center"], settings["size"], options.limits or LIMITS),
+            self.budget,
         )
+        self.doubts = (*scan.doubts, *self.volume.doubts)
         self.volume.read_plain = lambda row: scan.sinogram(row, plain=True)[:: settings["every"]]
         self.shape = (len(self.rows), self.volume.side, self.volume.side)
         self.pixel_size = scan.pixel_size and scan.pixel_size * (fan[0] / fan[1] if fan else 1)
 
-    def reconstruct(self, row: int) -> Slice:
-        options, volume, is_alone = self.options, self.volume, len(self.rows) == 1
-        checkpoint = options.checkpoint if is_alone else slice_checkpoint(options.checkpoint, row)
-        result = volume.reconstruct(
-            Job(None, (), options.backend, None, is_alone and not options.quiet, checkpoint), row
-        )
-        image = image_of(result)
-        if options.plot and row == self.rows[len(self.rows) // 2]:
-            rays = volume.orbit.rays(volume.side, volume.bins, volume.center_at(row))
-            draw(options.plot, "filtered back-projection", back_project(volume.read(row), rays), image, result)
-        return image, figures_of(result)
+    def _alone(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
+        options, volume = self.options, self.volume
+        if self.crew.leads:
+            self.budget.require(volume.bytes_for(1), "the slice")
+            job = Job(None, (), options.backend, None, not options.quiet, options.checkpoint)
+            result = volume.reconstruct(job, volume.examined(self.rows[0]))
+            yield image_of(result), result
 
-    def slices(self, team: Team | None) -> Iterator[Slice]:
-        """All slices in order. Ranks take them in turn, and only rank 0 is handed them."""
-        if team is None:
-            yield from map(self.reconstruct, self.rows)
-            return
-        for first in range(0, len(self.rows), team.size):
-            own = self.rows[first : first + team.size][team.rank :]
-            yield from team.collect(team.attempt(functools.partial(self.reconstruct, own[0])) if own else None)
+    def _in_slabs(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
+        job = Job(None, (), self.options.backend, None, progress=False, checkpoint=self.options.checkpoint)
+        slabs = Slabs(self.volume, job, self.budget, self.crew)
+        self.doubts += slabs.doubts
+        yield from slabs.slices()
 
-    def write(self, team: Team | None) -> list[dict[str, Any]]:
+    def write(self) -> list[dict[str, Any]]:
+        """Returns each slice's figures, on rank 0."""
+        options, volume = self.options, self.volume
         parts: list[dict[str, Any]] = []
 
         def images() -> Iterator[np.ndarray]:
-            with contextlib.closing(Meter("reconstructing", "slices", len(self.rows))) as meter:
-                shown = not self.options.quiet and len(self.rows) > 1
-                if shown:
-                    meter.show(0)
-                for image, figures in self.slices(team):
-                    parts.append(figures)
-                    if shown:
-                        meter.show(len(parts))
-                    yield image
+            for row, (image, result) in zip(self.rows, solved, strict=False):
+                parts.append(figures_of(result))
+                if options.plot and row == self.rows[len(self.rows) // 2]:
+                    before = back_project(
+                        volume.read(row), volume.orbit.rays(volume.side, volume.bins, volume.center_at(row))
+                    )
+                    draw(options.plot, "filtered back-projection", before, image, result)
+                yield image
+            collections.deque(solved, 0)
 
-        if len(self.rows) > 1:
-            files.write_stack(self.options.output, images(), self.shape, pixel_size=self.pixel_size)
-        else:
-            files.write_image(self.options.output, *list(images()), pixel_size=self.pixel_size)
+        def write_stack(slices: Iterator[np.ndarray]) -> None:
+            files.write_stack(options.output, slices, self.shape, pixel_size=self.pixel_size)
+
+        with contextlib.closing(self._in_slabs() if len(self.rows) > 1 else self._alone()) as solved:
+            if not self.crew.leads:
+                collections.deque(solved, 0)
+            elif len(self.rows) > 1:
+                behind(write_stack, images(), 4)
+            else:
+                files.write_image(options.output, *list(images()), pixel_size=self.pixel_size)
         return parts
 
     def report(self, parts: list[dict[str, Any]]) -> int:
@@ -130,20 +133,11 @@ class _Run:
             parts,
             self.shape[len(self.rows) == 1 :],
             " ".join([remark, *corrections]),
-            (*self.scan.doubts, *volume.doubts),
+            self.doubts,
             center=volume.axis.center,
             views=views,
             corrections=corrections,
         )
-
-
-def _together(team: Team | None, work: Callable[[], Any]) -> Any:
-    """Do work that may fail on some ranks, and fail on all if it does."""
-    if team is None:
-        return work()
-    value = team.attempt(work)
-    team.share()
-    return value
 
 
 @click.command()
@@ -176,16 +170,14 @@ def _together(team: Team | None, work: Callable[[], Any]) -> Any:
 @click.option(
     "--counts/--logged", default=None, help="What a scan without flat fields holds; told from the data by default."
 )
-@solving(limits=True)
+@solving(limits=True, memory=True)
 def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
     """Reconstruct a CT scan: one file, or a folder or list of views. Under mpiexec the ranks share the slices."""
-    team, reading = (
-        launched_team(),
-        {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "angles", "bin")},
-    )
-    with _together(team, lambda: files.open_scan(scan, **reading)) as opened:
-        run = _together(team, lambda: _Run(options, opened, settings))
-        if team is not None and team.rank > 0:
-            _together(team, lambda: collections.deque(run.slices(team), 0))
-            return 0
-        return run.report(_together(team, lambda: run.write(team)))
+    reading = {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "angles", "bin")}
+    with contextlib.closing(Meter("reconstructing", "slices")) as meter:
+        crew = Crew(launched_team(), None if options.quiet else meter)
+        with crew.together(lambda: files.open_scan(scan, **reading)) as opened:
+            run = crew.together(lambda: _Run(options, opened, settings, crew))
+            meter.total = len(run.rows)
+            parts = crew.together(run.write)
+    return run.report(parts) if crew.leads else 0

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from feasibly.backends.selector import NAMES, backend_named
+from feasibly.core.memory import Budget, budget
 from feasibly.files import IMAGE_ENDINGS, check_output
 from feasibly.imaging.recover import PRIORS
 
@@ -27,6 +28,7 @@ class Options:
     checkpoint: str | None
     prior: str | None
     limits: tuple[float, float] | None = None
+    memory: str | None = None
     began: float = dataclasses.field(default_factory=time.perf_counter)
 
     def check(
@@ -43,6 +45,9 @@ class Options:
                 raise ValueError("--plot needs matplotlib: install feasibly with its [plot] extra")
         if self.backend:
             backend_named(self.backend)
+
+    def budget(self) -> Budget:
+        return budget(self.memory, whole_process=True)
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -62,7 +67,7 @@ def _parse_limits(context: Any, option: Any, text: str | None) -> tuple[float, f
 
 
 def solving(
-    default_output: str | None = None, *, limits: bool = False
+    default_output: str | None = None, *, limits: bool = False, memory: bool = False
 ) -> Callable[[Callable[..., int]], Callable[..., int]]:
     """Give a command the shared options, gathered in its first argument."""
     output: dict[str, Any] = {"default": default_output} if default_output else {"required": True}
@@ -77,6 +82,7 @@ def solving(
             "--prior", type=click.Choice(PRIORS), help="What the image is like; the best for the task by default."
         ),
         *[click.option("--limits", callback=_parse_limits, metavar="LOW:HIGH", help="The result's range.")] * limits,
+        *[click.option("--memory", metavar="SIZE", help="The most memory to use, such as 2G; for each rank.")] * memory,
         click.option("--backend", type=click.Choice(NAMES), help="Where to compute; numpy by default."),
         click.option("--plot", metavar="FILE", help="Also draw before, after and convergence."),
         click.option("--checkpoint", metavar="PATH", help="Save progress there, and go on from what is there."),

@@ -13,7 +13,7 @@ from feasibly import files, imaging
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
-from feasibly.imaging.job import slice_checkpoint
+from feasibly.imaging.job import checkpoint_in
 
 _MOST_CHANNELS = 4
 _TAKEN_AS_DEPTH = (
@@ -69,7 +69,9 @@ def _recover(
     data, image, parts = _typed(picture), np.empty_like(picture.data), []
     greys = data.shape[: data.ndim - picture.colour]
     for count, frame in enumerate(frames):
-        keywords = options.recipe | ({"checkpoint": slice_checkpoint(options.checkpoint, count)} if frames[1:] else {})
+        keywords = options.recipe | (
+            {"checkpoint": checkpoint_in(options.checkpoint, f"slice-{count:05}")} if frames[1:] else {}
+        )
         masks = [] if hole is None else [hole[frame] if hole.shape == greys else hole]
         result = recipe(data[frame], *masks, colour=picture.colour, **keywords)
         image[frame] = image_of(result)

@@ -17,14 +17,19 @@ from feasibly.imaging.recovery import by_kind
 BAD_INPUT, NOT_MET, NO_BACKEND, INTERRUPTED = 2, 3, 4, 130
 
 
-def image_of(result: Recovery) -> np.ndarray:
-    """The image on the host. That of an interrupted run is not to replace an earlier output."""
+def _check_finished(result: Recovery) -> None:
+    """The image of an interrupted run is not to replace an earlier output."""
     if result.status == "stopped":
         raise KeyboardInterrupt
+
+
+def image_of(result: Recovery) -> np.ndarray:
+    _check_finished(result)
     return to_host(result.x)
 
 
 def figures_of(result: Recovery) -> dict[str, Any]:
+    _check_finished(result)
     names = ("status", "iterations", "passes", "distance", "noise", "bound", "ignored", "warnings", "corrections")
     return {name: getattr(result, name) for name in names} | {"misfit": float(result.stages[-1, 1])}
 

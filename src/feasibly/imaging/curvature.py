@@ -1,5 +1,6 @@
 """The curvature of the misfit and of total variation, frequency by frequency, as if it were the same everywhere."""
 
+import functools
 import math
 from typing import Any
 
@@ -10,25 +11,35 @@ from feasibly.backends.base import Backend
 from feasibly.backends.selector import move, to_host
 from feasibly.imaging.fitting import Fitting
 from feasibly.operators.base import Operator
+from feasibly.operators.patches import cosines
 
 # The shares of the slopes' and of the limits' greatest curvature that a typical place has.
-_OF_SLOPES, _OF_LIMITS = 0.35, 0.5
+_OF_SLOPES, _OF_LIMITS = 0.35, 0.4
 
 
 class _Filter(Operator):
-    """Each plane's frequencies times the factors, on a grid of `sizes`."""
+    """Each frequency times its factor. Planes lie on a grid of `sizes`, and a stack has the `cosines` across them."""
 
-    def __init__(self, backend: Backend, factors: Array, shape: Shape, sizes: Shape) -> None:
-        self._backend, self.factors, self.sizes = backend, factors, sizes
+    def __init__(self, backend: Backend, factors: Array, shape: Shape, sizes: Shape, cosines: Array | None) -> None:
+        self._backend, self.factors, self.sizes, self.cosines = backend, factors, sizes, cosines
         self.input_shape = self.output_shape = shape
 
+    def _mixed(self, planes: Array, *, back: bool) -> Array:
+        if self.cosines is None:
+            return planes
+        xp, matrix = self._backend.xp, self.cosines.T if back else self.cosines
+        return xp.reshape(matrix @ xp.reshape(planes, (planes.shape[0], -1)), planes.shape)
+
     def _forward(self, x: Array) -> Array:
-        waves = self._backend.fft.rfftn(x, s=self.sizes, axes=(-2, -1))
+        waves = self._backend.fft.rfftn(self._mixed(x, back=False), s=self.sizes, axes=(-2, -1))
         waves *= self.factors
         planes = self._backend.fft.irfftn(waves, s=self.sizes, axes=(-2, -1))
-        return planes if self.sizes == x.shape[-2:] else planes[..., : x.shape[-2], : x.shape[-1]] * 1
+        del waves
+        planes = planes if self.sizes == x.shape[-2:] else planes[..., : x.shape[-2], : x.shape[-1]] * 1
+        return self._mixed(planes, back=True)
 
-    _adjoint = _forward
+    def _adjoint(self, y: Array) -> Array:
+        return self._forward(y)
 
 
 def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
@@ -48,6 +59,7 @@ class Response:
         self.spread = spread[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
         self.gain = float(fit.gain)
 
+    @functools.cached_property
     def spectra(self) -> tuple[np.ndarray, np.ndarray]:
         """The power that A and the gradient pass at a sample of frequencies."""
         # A window resolves the spectrum well enough, at a cost that does not grow with the image.
@@ -59,7 +71,7 @@ class Response:
     def limits_weight(self, stiffness: float) -> float:
         """Against the misfit's: as much as a single pixel's own curvature, so that the metric holds beside a limit."""
         own = float(self.spread[tuple(size // 2 for size in self.spread.shape)]) / self.gain
-        return min(own + stiffness, 1.0) if own > 0 else 1.0
+        return min(own + _OF_SLOPES * stiffness, 1.0) if own > 0 else 1.0
 
     def metric(self, backend: Backend, shape: Shape, dtype: Any, stiffness: float) -> Operator:
         """The inverse of the whole curvature, for images or stacks of a plane's response.
@@ -71,6 +83,11 @@ class Response:
         sizes = tuple(next_fast_len(size, real=True) for size in shape[-2:])
         window = math.prod(np.ix_(*(1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1) for size in shape[-2:])))
         passed = np.abs(rfft2(self.spread * window, sizes)) / self.gain
-        slopes = _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])]) + 2 * (len(shape) - 2)
-        whole = passed + _OF_SLOPES * stiffness * slopes + _OF_LIMITS * self.limits_weight(stiffness)
-        return _Filter(backend, move(backend, 1 / whole, dtype), shape, sizes)
+        slopes, across = _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])]), None
+        whole = (passed + _OF_SLOPES * stiffness * slopes + _OF_LIMITS * self.limits_weight(stiffness)).astype(
+            np.float32
+        )
+        if len(shape) == 3:
+            depthwise = _OF_SLOPES * stiffness * _laplacian([np.arange(shape[0]) / (2 * shape[0])])
+            whole, across = whole + depthwise.astype(np.float32)[:, None, None], move(backend, cosines(shape[0]), dtype)
+        return _Filter(backend, move(backend, 1 / whole, dtype), shape, sizes, across)

@@ -1,6 +1,6 @@
 """One run of a recipe: steps and solves that share a backend, a progress bar, a history, warnings and a checkpoint."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +20,23 @@ from feasibly.sets.base import Family
 from feasibly.solve import as_families, solve, warn_of_lost_precision
 
 
-def slice_checkpoint(folder: Any, index: int) -> Path | None:
-    """The checkpoint of one of several images."""
+def checkpoint_in(folder: Any, name: str) -> Path | None:
+    """The checkpoint of one of several images or pieces."""
     if folder is None:
         return None
     if Path(folder).is_file() or not Path(folder).parent.is_dir():
-        raise ValueError(f"checkpoint {folder} must be a folder, in one that exists, for a stack of slices")
+        raise ValueError(
+            f"checkpoint {folder} must be a folder, in one that exists, for a stack of slices or for tiles"
+        )
     Path(folder).mkdir(exist_ok=True)
-    return Path(folder) / f"slice-{index:05}.npz"
+    return Path(folder) / f"{name}.npz"
 
 
 class Job:
-    """The options that all recipes take, and the work done so far."""
+    """The options that all recipes take, and the work done so far.
+
+    `progress` may be a function, which is told the share that is done.
+    """
 
     def __init__(
         self,
@@ -39,10 +44,10 @@ class Job:
         sets: Family | Iterable[Family],
         backend: str | None,
         callback: Callback | None,
-        progress: bool,
+        progress: bool | Callable[[float], None],
         checkpoint: Any,
     ) -> None:
-        self.sets = as_families(sets, may_be_empty=True)
+        self.sets = self._given_sets = as_families(sets, may_be_empty=True)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         own = [("the data", data)] if is_array(data) else []
@@ -59,7 +64,31 @@ class Job:
         self._iterations, self._passes = 0, 0.0
         self._archive: Archive | None = None
         self._prior = ""
-        self._meter, self._remark = Meter("recovering", "iterations") if progress else None, ""
+        self._watch, self._share, self._remark = progress if callable(progress) else None, 0.0, ""
+        self._meter = Meter("recovering", "iterations") if progress and self._watch is None else None
+
+    def part(self, checkpoint: Any, watch: Callable[[float], None] | None) -> "Job":
+        """A new job with the same options, for a piece of this one's data."""
+        job = Job(None, (), None, self.callback, watch or False, checkpoint)
+        job.backend, job.name, job.sets = self.backend, self.name, self._given_sets
+        return job
+
+    def unseen(self) -> "Job":
+        """A `part` that has no callback and no checkpoint."""
+        job = self.part(None, None)
+        job.callback = None
+        return job
+
+    def take_over(self, other: "Job") -> None:
+        """Go on from the work of a job that held this one's image among others."""
+        self._extend(other._tables()["history"])
+        self._stages, self._passes, self.stopped = list(other._stages), other._passes, other.stopped
+
+    def reached(self, share: float) -> None:
+        """Note about what share of the work is done."""
+        self._share = max(self._share, share)
+        if self._watch is not None:
+            self._watch(self._share)
 
     def look_through(self, window: Window) -> None:
         """Have the user's sets, the callback and the result see only the image."""
@@ -79,7 +108,7 @@ class Job:
     def _show(self, at: Progress, hidden: bool) -> bool:
         """Returns whether the user wants to stop."""
         if self._meter is not None:
-            self._meter.show(at.iteration, self._remark)
+            self._meter.show(at.iteration, self._remark, self._share)
         if hidden or self.callback is None:
             return False
         return asks_to_stop(self.callback, at._replace(x=self.window.show(self.backend, at.x)))

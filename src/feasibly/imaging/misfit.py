@@ -32,7 +32,7 @@ class Misfit(Family):
             weights = np.where(missing, 0, np.float32(1) if weights is None else weights)
         self._backend, self.A, self.y = backend, A._bound(backend, dtype), move(backend, y, real)
         self.weights = None if weights is None else move(backend, weights, real)
-        each = np.broadcast_to(1.0 if weights is None else weights, y.shape)
+        each = np.broadcast_to(y.real.dtype.type(1) if weights is None else weights, y.shape)
         self.elimination = None if model.offsets is None else elimination(backend, model.offsets, each, real)
         self.saturated = None if saturated is None else move(backend, saturated)
         gain = backend.widen(backend.read(derived(self.A, real, rows=False)))

@@ -29,6 +29,14 @@ class Tuning(NamedTuple):
     in_metric: bool = False
 
 
+class Smoothing(NamedTuple):
+    """The weights that total variation has settled on, for other parts of the same picture or volume."""
+
+    noise: float
+    knee: float
+    weight: float
+
+
 class ForwardModel(NamedTuple):
     """Measurements y = A x + noise. The axes of x that are not those of space come first, and are channels."""
 
@@ -45,9 +53,10 @@ class ForwardModel(NamedTuple):
     basis: np.ndarray | None = None  # the orthogonal mixtures of channels that are shrunk apart, if not the channels
     doubts: tuple[str, ...] = ()  # about the input
     whitened: tuple[Operator, np.ndarray] | None = None  # A and y with the noise of their first axis made independent
-    offsets: Offsets | None = None
+    offsets: Offsets | tuple[Offsets | None, ...] | None = None  # of a sinogram, or of each slice of a stack
     has_views: bool = False  # whether the rows of y are exposures, each of which may be bad as a whole
     corrections: tuple[str, ...] = ()  # what was done about the instrument's faults
+    smoothing: Smoothing | None = None  # if it is settled already
 
     @property
     def blurs(self) -> bool:

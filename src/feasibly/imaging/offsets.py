@@ -5,6 +5,7 @@ offsets (variable projection). The kinds are eliminated in turn, each from what 
 from a residual to its weighted remainder symmetric and positive.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,22 +24,25 @@ class Offsets(NamedTuple):
     stripes: np.ndarray | None  # for each bin, the share of its mean residual that may be put down to its gain
 
 
+_NONE = Offsets(0.0, fades=False, slopes=False, stripes=None)
+
+
 class _Levels(NamedTuple):
-    shares: Array  # (views, 1): the part of a view's weighted sum that is its offset
-    trends: Array  # (trends, views, bins): each less the levels that it would be taken for, and of unit length
+    shares: Array  # (views, slices, 1): the part of a view's weighted sum that is its offset
+    trends: Array  # (trends, views, slices, bins): each less the levels that it would be taken for, and of unit length
 
     def of(self, xp: Any, weighted: Array) -> Array:
-        offsets = self.shares * xp.sum(weighted, axis=1, keepdims=True)
+        offsets = self.shares * xp.sum(weighted, axis=2, keepdims=True)
         for k in range(self.trends.shape[0]):
-            offsets = offsets + self.trends[k, ...] * xp.sum(self.trends[k, ...] * weighted)
+            offsets = offsets + self.trends[k, ...] * xp.sum(self.trends[k, ...] * weighted, axis=(0, 2), keepdims=True)
         return offsets
 
 
 class _Stripes(NamedTuple):
-    """A banded matrix, from the bins' weighted sums to their offsets."""
+    """A banded matrix for each slice, from the bins' weighted sums to their offsets."""
 
-    columns: Array
-    entries: Array
+    columns: Array  # (bins, band)
+    entries: Array  # (bins, band, slices)
 
 
 class Elimination(NamedTuple):
@@ -46,23 +50,26 @@ class Elimination(NamedTuple):
     stripes: _Stripes | None
 
     def offsets_in(self, backend: Backend, residual: Array, weights: Array | None) -> Array:
-        xp = backend.xp
+        """For a sinogram or a stack of them."""
+        xp, shape = backend.xp, tuple(residual.shape)
+        stack = xp.reshape(residual, (shape[0], -1, shape[-1]))
 
         def weighted(values: Array) -> Array:
-            return xp.broadcast_to(values, residual.shape) if weights is None else weights * values
+            values = xp.broadcast_to(values, stack.shape)
+            return values if weights is None else xp.reshape(xp.broadcast_to(weights, shape), stack.shape) * values
 
         def levels(values: Array) -> Array:
             return 0.0 if self.levels is None else self.levels.of(xp, weighted(values))
 
-        offsets = levels(residual)
-        if self.stripes is None:
-            return offsets
-        sums = xp.sum(weighted(residual - offsets), axis=0)
-        stripes = xp.sum(self.stripes.entries * backend.gather(sums, self.stripes.columns), axis=1)
-        return offsets + (stripes - levels(stripes))
+        offsets = levels(stack)
+        if self.stripes is not None:
+            sums = xp.sum(weighted(stack - offsets), axis=0).T
+            stripes = xp.sum(self.stripes.entries * backend.gather(sums, self.stripes.columns), axis=1).T
+            offsets = offsets + (stripes - levels(stripes))
+        return xp.reshape(xp.broadcast_to(offsets, stack.shape), shape)
 
 
-def _levels(backend: Backend, offsets: Offsets, weights: np.ndarray, real: Any) -> _Levels:
+def _levels(offsets: Offsets, weights: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     shares = offsets.flicker / (1 + offsets.flicker * weights.sum(1, np.float64, keepdims=True))
 
     def levelled(values: np.ndarray) -> np.ndarray:
@@ -75,12 +82,22 @@ def _levels(backend: Backend, offsets: Offsets, weights: np.ndarray, real: Any) 
             ramp -= other * np.sum(weights * levelled(other) * ramp)
         if is_free and (size := np.sum(weights * levelled(ramp) * ramp)) > 0:
             trends.append(ramp / np.sqrt(size))
-    patterns = np.reshape([levelled(trend) for trend in trends], (-1, *weights.shape))
-    return _Levels(move(backend, shares, real), move(backend, patterns, real))
+    return shares, [levelled(trend).astype(weights.dtype) for trend in trends]
 
 
-def _stripes(backend: Backend, shares: np.ndarray, weights: np.ndarray, real: Any) -> _Stripes:
-    reach, totals = round(3 * _BROADEST), weights.sum(0, np.float64)
+def _all_levels(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, real: Any) -> _Levels:
+    found = [_levels(own, weights[:, k]) for k, own in enumerate(each)]
+    patterns = np.zeros((max(len(trends) for _, trends in found), *weights.shape), weights.dtype)
+    for k, (_, trends) in enumerate(found):
+        patterns[: len(trends), :, k] = np.reshape(trends, (-1, *weights[:, k].shape))
+    return _Levels(
+        move(backend, np.stack([shares for shares, _ in found], axis=1), real), move(backend, patterns, real)
+    )
+
+
+def _stripes(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, real: Any) -> _Stripes:
+    shares = np.stack([np.zeros(weights.shape[2]) if own.stripes is None else own.stripes for own in each], axis=1)
+    reach, totals = round(3 * _BROADEST), weights.sum(0, np.float64).T
     blur = np.exp(-0.5 * (np.arange(-reach, reach + 1) / _BROADEST) ** 2)
     fine = np.eye(len(blur))[reach] - blur / blur.sum()
     kernel = np.convolve(fine, fine) / np.abs(np.fft.rfft(fine, 1024)).max() ** 2
@@ -89,12 +106,16 @@ def _stripes(backend: Backend, shares: np.ndarray, weights: np.ndarray, real: An
     )
     scales = np.sqrt(shares / np.where(totals > 0, totals, np.inf))
     return _Stripes(
-        move(backend, columns.astype(np.int32)), move(backend, scales[:, None] * kernel * scales[columns], real)
+        move(backend, columns.astype(np.int32)),
+        move(backend, scales[:, None] * kernel[:, None] * scales[columns], real),
     )
 
 
-def elimination(backend: Backend, offsets: Offsets, weights: np.ndarray, real: Any) -> Elimination:
+def elimination(backend: Backend, offsets: Any, weights: np.ndarray, real: Any) -> Elimination:
+    """For the `Offsets` of a sinogram, or a tuple of those of a stack's slices, where None stands for none."""
+    each = [own or _NONE for own in ([offsets] if isinstance(offsets, Offsets) else offsets)]
+    weights = weights.reshape(len(weights), len(each), -1)
     return Elimination(
-        _levels(backend, offsets, weights, real) if offsets.flicker or offsets.fades or offsets.slopes else None,
-        None if offsets.stripes is None else _stripes(backend, offsets.stripes, weights, real),
+        _all_levels(backend, each, weights, real) if any(any(own[:3]) for own in each) else None,
+        _stripes(backend, each, weights, real) if any(own.stripes is not None for own in each) else None,
     )

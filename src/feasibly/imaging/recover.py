@@ -45,7 +45,7 @@ class Plan:
         return "default" if self.is_open else self.prior if self.pilot is None else "pilot"
 
 
-def _check_scale(work: Fitting) -> None:
+def check_scale(work: Fitting) -> None:
     """Squares of the data must neither overflow nor vanish."""
     largest = work.largest
     most = 1e13 if work.backend.is_single(work.dtype) else 1e130
@@ -124,6 +124,7 @@ class _Recovering:
         rounds = Rounds(self.work, self.x, self.settings.noise, pilot)
         rounds.state = self.job.restored(rounds.state, self.saved) or rounds.state
         while self.round < ROUNDS and rounds.level and not self.job.stopped:
+            self.job.reached((self.round + 1) / (ROUNDS + 1))
             rounds.advance(self.round)
             self.x, self.round = rounds.state.x, self.round + 1
             if self.round < ROUNDS:
@@ -167,7 +168,7 @@ def recover(
         )
         run = _Recovering(Fitting(job, model, x.dtype), x, settings, saved)
         del x, start
-        _check_scale(run.work)
+        check_scale(run.work)
         try:
             run.by(plan)
         except KeyboardInterrupt:

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.selector import backend_of
+from feasibly.backends.arrays import is_array
+from feasibly.backends.numpy_backend import NUMPY
+from feasibly.backends.selector import to_host
 from feasibly.result import Result
+from feasibly.sets.variation import slope_lengths
 
 
 def by_kind(each: Sequence[Sequence[str]]) -> list[list[tuple[int, str]]]:
@@ -69,17 +72,29 @@ class Recovery(Result):
         recovery.__dict__.update({**result._fields(), "ignored": 0, "center": None, "sensitivities": None, **details})
         return recovery
 
-    @classmethod
-    def _stack(cls, slices: Sequence["Recovery"]) -> "Recovery":
-        """One result for a volume: the verdict of its worst slice, and `noise` and `bound` for each."""
-        worst = max(slices, key=lambda part: (int(part._code), part.distance))
-        work = (np.asarray(sum(part._numbers[k] for part in slices)) for k in (0, 1))
-        return worst._replace(
-            x=backend_of(worst.x).xp.stack([part.x for part in slices]),
-            noise=np.array([part.noise for part in slices]),
-            bound=np.array([part.bound for part in slices]),
-            warnings=tuple(dict.fromkeys(doubt for part in slices for doubt in part.warnings)),
-            corrections=tuple(first for (_, first), *_ in by_kind([part.corrections for part in slices])),
-            ignored=sum(part.ignored for part in slices),
-            _numbers=(*work, *worst._numbers[2:]),
-        )
+    def _without_image(self) -> "Recovery":
+        """Small enough to keep for each slice or tile, and to send to another rank."""
+        fields = {
+            name: to_host(value) if is_array(value) else value for name, value in self._fields().items() if name != "x"
+        }
+        numbers = tuple(np.asarray(to_host(own) if is_array(own) else own) for own in self._numbers)
+        return self._replace(**fields | {"x": None, "_numbers": numbers, "_certificate": None})
+
+    @staticmethod
+    def _joined(parts: Sequence["Recovery"], **details: Any) -> "Recovery":
+        """The verdict of the worst part, with the work and the remarks of all."""
+        worst = max(parts, key=lambda part: (int(part._code), part.distance))
+        work = (np.asarray(sum(part._numbers[k] for part in parts)) for k in (0, 1))
+        joined = {
+            "warnings": tuple(dict.fromkeys(doubt for part in parts for doubt in part.warnings)),
+            "corrections": tuple(first for (_, first), *_ in by_kind([part.corrections for part in parts])),
+            "ignored": sum(part.ignored for part in parts),
+            "_numbers": (*work, *worst._numbers[2:]),
+        }
+        return worst._replace(**joined | details)
+
+    def _blended(self, other: "Recovery", image: np.ndarray) -> "Recovery":
+        """For an image between this one's and the other's. The sets are convex, so it meets what both meet."""
+        bound = float(np.sum(slope_lengths(NUMPY, image, (0, 1)), dtype=float))
+        noise, ignored = max(self.noise, other.noise), max(self.ignored, other.ignored)
+        return self._joined([self, other], noise=noise, bound=bound, ignored=ignored)

@@ -9,6 +9,7 @@ from feasibly.backends.arrays import is_array
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_floats, require
 from feasibly.files.limits import MAX_SAMPLES
+from feasibly.files.maps import copied
 
 
 class Samples(NamedTuple):
@@ -37,10 +38,10 @@ class Samples(NamedTuple):
         return self._replace(missing=more if self.missing is None else more | self.missing)
 
 
-def measurements(name: str, value: Any, *, real: bool = True, gaps: bool = False) -> np.ndarray:
+def measurements(name: str, value: Any, *, real: bool = True, gaps: bool = False, part: bool = False) -> np.ndarray:
     """Data on the host, as floats. Integers of up to 16 bits become float32, which holds them exactly.
 
-    With `gaps`, what is masked or not finite becomes NaN. Without, it is refused.
+    With `gaps`, what is masked or not finite becomes NaN. Without, it is refused. A `part` may be all gaps.
     """
     if is_array(value) and math.prod(value.shape) > MAX_SAMPLES:
         raise ValueError(f"{name} has {math.prod(value.shape)} samples, above the limit of {MAX_SAMPLES}")
@@ -55,9 +56,25 @@ def measurements(name: str, value: Any, *, real: bool = True, gaps: bool = False
     known = np.isfinite(array) & np.logical_not(masked)
     if not gaps:
         require(known, f"{name} is NaN or infinite")
-    elif not known.any():
-        raise ValueError(f"{name} has no usable sample: all are NaN, infinite or masked")
+    elif not (part or known.any()):
+        raise no_samples(name)
     return array if known.all() else np.where(known, array, np.nan)
+
+
+def no_samples(name: str) -> ValueError:
+    return ValueError(f"{name} has no usable sample: all are NaN, infinite or masked")
+
+
+def in_parts(name: str, value: Any) -> Any:
+    """The value itself if it can be read in parts, as NumPy's and h5py's arrays can; or else its measurements."""
+    is_sliced = all(hasattr(value, own) for own in ("shape", "dtype", "__getitem__")) and not hasattr(value, "iloc")
+    is_plain = isinstance(value, np.ndarray) or not is_array(value)
+    return value if is_sliced and is_plain and math.prod(value.shape) else measurements(name, value, gaps=True)
+
+
+def part_of(name: str, source: Any, index: Any) -> np.ndarray:
+    """The measurements in a part of what `in_parts` gave."""
+    return measurements(name, copied(np.asanyarray(source[index])), gaps=True, part=True)
 
 
 def filled(image: np.ndarray, missing: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from feasibly.core.vectors import dot, norm
 from feasibly.engine.loop import start_state
 from feasibly.imaging.curvature import Response
 from feasibly.imaging.fitting import Fitting
+from feasibly.imaging.model import Smoothing
 from feasibly.imaging.outliers import drop_outliers
 from feasibly.imaging.terms import Held, Roughness
 from feasibly.methods.base import Method, State
@@ -76,18 +77,22 @@ class Refinement:
 
     def __init__(self, work: Fitting, x: Array, settings: Settings, *, hidden: bool = False) -> None:
         self.work, self.backend, self.hidden = work, work.backend, hidden
-        self.response, self.floor = Response(work, tuple(x.shape)), work.least_noise(x)
+        self.x, self.response, self.floor = x, self._response(), work.least_noise(x)
         # A set of the user's keeps its full weight, against which the metric would not hold.
-        self.spectra, self.in_metric = (
-            self.response.spectra(),
-            work.model.tuning.in_metric and (hidden or not work.job.sets),
-        )
+        self.in_metric = work.model.tuning.in_metric and (hidden or not work.job.sets)
         self.settings = settings._replace(noise=max(settings.noise, self.floor), variation=work.variation(x))
-        self.x = x
+        if work.model.smoothing is not None:
+            self.settings = self.settings._replace(noise=work.model.smoothing.noise, warming_up=False)
+
+    def _response(self) -> Response:
+        return Response(self.work, self.work.model.A.input_shape)
+
+    def _drops_outliers(self) -> bool:
+        return drop_outliers(self.work, self.x)
 
     def _weight(self, slope: float) -> float:
         """The multiplier w with w TV = strength * noise^2 * (the degrees of freedom left by smoothing with w)."""
-        (passed, roughness), model, variation = self.spectra, self.work.model, self.settings.variation
+        (passed, roughness), model, variation = self.response.spectra, self.work.model, self.settings.variation
         price, unknowns = model.tuning.strength * self.settings.noise**2, model.A.shape[1]
         low, high = 0.0, price * unknowns / variation
         for _ in range(16):
@@ -97,12 +102,19 @@ class Refinement:
             low, high = (weight, high) if weight * variation < price * freedom else (low, weight)
         return high
 
+    def smoothing_now(self) -> Smoothing:
+        model, settings = self.work.model, self.settings
+        if model.smoothing is not None:
+            return model.smoothing
+        if not (settings.variation > 0 and settings.noise > 0):
+            return Smoothing(settings.noise, 1.0, 0.0)
+        slope = settings.variation / math.prod(self.x.shape[axis] for axis in model.axes)
+        knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.tuning.knee)
+        return Smoothing(settings.noise, knee, settings.smoothing * self._weight(slope))
+
     def _roughness(self) -> Roughness:
-        model, settings, knee, factor = self.work.model, self.settings, 1.0, 0.0
-        if settings.variation > 0 and settings.noise > 0:
-            slope = settings.variation / math.prod(self.x.shape[axis] for axis in model.axes)
-            knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.tuning.knee)
-            factor = settings.smoothing * self._weight(slope) / (float(self.work.fit.gain) * knee)
+        model, (_, knee, weight) = self.work.model, self.smoothing_now()
+        factor = weight / (float(self.work.fit.gain) * knee)
         real = self.backend.real_dtype(self.x.dtype)
         return Roughness(self.backend, model.axes, *(self.backend.full((), value, real) for value in (knee, factor)))
 
@@ -157,20 +169,26 @@ class Refinement:
         if not self.hidden:
             work.job.log_stage(misfit, self.settings.variation)
         is_due = self.settings.done or self.settings.stages == _OUTLIER_STAGE
-        if is_due and not self.hidden and self.settings.stages < _MOST_STAGES and drop_outliers(work, self.x):
-            self.settings = self.settings._replace(done=False, noise=self.floor)
+        if is_due and not self.hidden and self.settings.stages < _MOST_STAGES and self._drops_outliers():
+            noise = self.floor if work.model.smoothing is None else self.settings.noise
+            self.settings = self.settings._replace(done=False, noise=noise)
             self.begin()
         elif not self.settings.done:
             self._reweight(state)
 
     def _reweight(self, state: State) -> None:
         roughness, (fit, *known, former) = self._roughness(), self.problem.families
+        is_fixed = self.work.model.smoothing is not None
         if self.in_metric:
             now, then = map(self.response.limits_weight, (float(roughness.factor), self.settings.stiffness))
             if not (isinstance(self.method, InMetric) and then / _STALE < now < then * _STALE):
                 return self.begin()
         terms = [family.after(self.x) if isinstance(family, Held) else family for family in known]
-        formers = (None, *(family if isinstance(family, Held) else None for family in known), former)
+        formers = (
+            None,
+            *(family if isinstance(family, Held) else None for family in known),
+            None if is_fixed else former,
+        )
         self.problem = self.problem._replace(families=(fit, *terms, roughness))
         self.state = self.backend.jit(_reweighted)(self.problem, self.method, state, formers)
 
@@ -181,9 +199,16 @@ class Refinement:
         contrast = max(
             float(norm(backend, x - backend.xp.mean(x))), noise * math.sqrt(work.count / float(work.fit.gain))
         )
-        settled = not warming_up and change <= work.model.tuning.settled * contrast
+        goal = work.model.tuning.settled * contrast
+        settled = not warming_up and change <= goal
         settled &= not self.in_metric or stages + 1 >= _LEAST_STAGES
-        if not (given or warming_up):
+        if not self.hidden:  # steps shrink about as fast as the stages are counted
+            work.job.reached(
+                (stages + 1) / (stages + 3 + (stages + 1) * max(min(change / (goal or 1), 8) - 1, 0) ** 0.7)
+            )
+        if work.model.smoothing is not None:
+            pass
+        elif not (given or warming_up):
             # Early misfits are large for want of iterations, so the level follows them only by degrees.
             shown = misfit * self.floor / max(self.floor, work.model.noise.level, 1e-300)
             noise = max(self.floor, min(math.sqrt(noise * shown), max(_RISE * noise, shown / 4)))

@@ -24,8 +24,10 @@ class Window(NamedTuple):
 
     margins: tuple[tuple[int, int], ...] = ()  # one pair for each of the last axes
     colour: bool = False
+    middle_plane: bool = False  # whether only that is shown of a stack
 
     def show(self, backend: Backend, x: Array) -> Array:
+        x = x[x.shape[0] // 2, ...] if self.middle_plane else x
         sizes = x.shape[x.ndim - len(self.margins) :]
         x = x[(..., *(slice(a, size - b) for (a, b), size in zip(self.margins, sizes, strict=True)))]
         return backend.xp.moveaxis(x, 0, -1) if self.colour else x

@@ -3,6 +3,7 @@
 import functools
 import importlib.machinery
 import importlib.util
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.fft
@@ -125,8 +126,10 @@ def modules():
     values = {name: getattr(np, name) for name in _SHARED.split()}
     cupy = _module("cupy", functions, **values, ndarray=ndarray, RawModule=kernels.RawModule, __version__="14.1.0")
     cupy.add.at = functools.partial(_recorded("cupy.ufunc.at", _add_at), cupy.add)
+    cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
     runtime = {
         "getDevice": lambda: ledger.settings.device,
+        "memGetInfo": lambda: (2**34, 2**34),
         "getDeviceCount": lambda: DEVICES,
         "driverGetVersion": lambda: 12040,
     }

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import FilePath, refusal
+from ..maps import copied
 from ..npy import map_array
 from ..tiff_metadata import read_metadata
 from ..tiff_pages import TiffPages, open_pages
@@ -42,7 +43,7 @@ def open_tiff(path: FilePath) -> Iterator[Recording]:
         def read(rows: slice) -> np.ndarray:
             band = np.empty((views, rows.stop - rows.start, bins), dtype)
             for view in range(views):
-                band[view] = pages.page(view)[rows, :, 0]
+                band[view] = copied(pages.page(view)[rows, :, 0])
             return band
 
         if views == 1:

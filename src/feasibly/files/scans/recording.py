@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import FilePath, refusal
 from ..limits import check_size, describe
+from ..maps import copied
 
 #: The most memory that one stack keeps decoded, unless a single row takes more.
 CACHE_BYTES = 2**28
@@ -45,8 +46,17 @@ class Frames:
         check_size(path, shape if 0 in shape else (shape[0], shape[2]))
         self.shape, self.dtype = shape, dtype
         self._read = read
-        self._band = max(1, min(rows_together, CACHE_BYTES // (shape[0] * shape[2] * dtype.itemsize)))
         self._cache: dict[int, np.ndarray] = {}
+        self._band = rows_together
+        self.cache_within(CACHE_BYTES)
+
+    def cache_within(self, most: float) -> int:
+        """Keep fewer rows if they take more bytes than this. Returns how many they take."""
+        each = self.shape[0] * self.shape[2] * self.dtype.itemsize
+        if self._band > (band := max(1, int(min(self._band, most // each)))):
+            self._cache.clear()
+        self._band = band
+        return band * each
 
     @classmethod
     def joined(cls, path: FilePath, stacks: Sequence["Frames"]) -> "Frames":
@@ -60,7 +70,7 @@ class Frames:
         start = index - index % self._band
         if start not in self._cache:
             self._cache.clear()
-            self._cache[start] = self._read(slice(start, min(start + self._band, self.shape[1])))
+            self._cache[start] = copied(self._read(slice(start, min(start + self._band, self.shape[1]))))
         return self._cache[start][:, index - start]
 
 

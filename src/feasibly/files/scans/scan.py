@@ -118,6 +118,13 @@ class Scan:
             samples = line_integrals(samples, dark, beam)
         return finite_or_nan(samples[:, ::-1] if mirrored else samples)
 
+    def _cache_within(self, most: float) -> int:
+        """Limit the bytes that each stack keeps decoded. Returns what all take, with a copy while one is read."""
+        assert self._recording is not None
+        flats, darks = self._recording.flats, self._recording.darks
+        stacks = {own.frames for own in (self._recording.projections, flats and flats.frames, darks) if own}
+        return 2 * sum(stack.cache_within(most) for stack in stacks)
+
     def close(self) -> None:
         """Release the file and the cache."""
         with self._lock:

@@ -1,18 +1,27 @@
-"""Computed tomography, a slice at a time."""
+"""Computed tomography."""
 
+import contextlib
 import math
 import os
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
+from feasibly.core.memory import Budget, budget
+from feasibly.core.meter import Meter
 from feasibly.engine.driver import Callback
-from feasibly.imaging.job import Job, slice_checkpoint
+from feasibly.files.maps import release
+from feasibly.imaging.job import Job
 from feasibly.imaging.recover import Plan, PriorName
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.samples import measurements
+from feasibly.imaging.samples import in_parts, measurements, no_samples, part_of
+from feasibly.imaging.scratch import result_array
 from feasibly.imaging.shrinking import Denoiser
+from feasibly.imaging.tiling import Crew
 from feasibly.imaging.tomography.geometry import as_orbit
-from feasibly.imaging.tomography.volume import Volume
+from feasibly.imaging.tomography.slabs import Slabs
+from feasibly.imaging.tomography.volume import Rows, Volume
 from feasibly.sets.base import Family
 
 #: Attenuation is not negative.
@@ -35,17 +44,20 @@ def ct(
     callback: Callback | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
 ) -> Recovery:
     """Reconstruct a slice, or a stack of them, in attenuation per pixel length.
 
     The geometry is that of `feasibly.operators.XRay`, with the axis at the image's centre and a pixel as wide
-    as a bin is there.
+    as a bin is there. Neighbouring slices are solved together, unless they are unlike each other, or there are
+    further `sets`, or the prior is "patches".
 
     Parameters
     ----------
     sinogram : array
         Line integrals, as (views, bins) or (views, slices, bins). NaN, infinite and masked samples are left out,
-        and so are bad views and zingers. Rings, a changing beam and air that is not at 0 are allowed for.
+        and so are bad views and zingers. Rings, a changing beam and air that is not at 0 are allowed for. A stack
+        is read a slice at a time, so it may be a memory map or an HDF5 dataset.
     angles : array
         In radians.
     center : float, optional
@@ -61,8 +73,8 @@ def ct(
         For a fan beam, the distances from the source to the axis and to the detector, in bin widths.
     limits : (float, float)
         The range of the result.
-    sets, backend, callback, progress, checkpoint
-        As for `deblur`. The `checkpoint` of a stack is a folder.
+    sets, backend, callback, progress, checkpoint, memory
+        As for `deblur`. For a stack the sets and the callback see one slice, and the `checkpoint` is a folder.
 
     Examples
     --------
@@ -72,17 +84,38 @@ def ct(
     >>> round(result.center, 1), bool(abs(result.x - disc).mean() < 0.02)
     (15.5, True)
     """
-    data, turns = measurements("sinogram", sinogram, gaps=True), measurements("angles", angles)
-    if data.ndim not in (2, 3):
-        raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {data.shape}")
-    plan, stack = Plan(noise, prior, pilot, "variation"), data.reshape(len(data), -1, data.shape[-1])
-    orbit, rows = as_orbit(turns, fan, data.shape), range(stack.shape[1])
-    volume = Volume(lambda row: stack[:, row], rows, data.shape[-1], orbit, plan, center, size, limits)
-    if data.ndim == 2:
-        return volume.reconstruct(Job(sinogram, sets, backend, callback, progress, checkpoint), 0)
-    slices: list[Recovery] = []
-    for row in rows:
-        job = Job(sinogram, sets, backend, callback, progress, slice_checkpoint(checkpoint, row))
-        job.stopped = bool(slices) and slices[-1].status == "stopped"  # the slices not reached stay at 0
-        slices.append(volume.reconstruct(job, row))
-    return Recovery._stack(slices)
+    data, turns = in_parts("sinogram", sinogram), measurements("angles", angles)
+    shape, room = tuple(data.shape), budget(memory)
+    if len(shape) not in (2, 3):
+        raise ValueError(f"sinogram must be (views, bins) or (views, slices, bins), not of shape {shape}")
+
+    def read(row: int) -> np.ndarray:
+        return part_of("sinogram", data, np.s_[:, row] if len(shape) == 3 else ...)
+
+    rows, plan = range(math.prod(shape[1:-1])), Plan(noise, prior, pilot, "variation")
+    if all(np.isnan(read(row)).all() for row in rows):
+        raise no_samples("sinogram")
+    source = Rows(read, rows, shape[-1], read(0).dtype)
+    volume = Volume(source, as_orbit(turns, fan, shape), plan, (center, size, limits), room)
+    job = Job(sinogram, sets, backend, callback, progress and len(shape) == 2, checkpoint)
+    if len(shape) == 2:
+        room.require(volume.bytes_for(1), "the slice")
+        return volume.reconstruct(job, volume.examined(0))
+    with contextlib.closing(Meter("reconstructing", "slices", len(rows))) as meter:
+        return _stack(volume, job, room, Crew(None, meter if progress else None))
+
+
+def _stack(volume: Volume, job: Job, room: Budget, crew: Crew) -> Recovery:
+    """The verdict of the worst slice, and `noise` and `bound` for each. Slices that a stop leaves out stay at 0."""
+    count, parts = len(volume.rows), []
+    x, room = result_array((count, volume.side, volume.side), volume.source.dtype, room)
+    slabs = Slabs(volume, job, room, crew)
+    for index, (image, part) in enumerate(slabs.slices()):
+        x[index] = image
+        release(x)
+        parts.append(part)
+    noise, bound = (
+        np.pad([getattr(part, name) for part in parts], (0, count - len(parts))) for name in ("noise", "bound")
+    )
+    result = Recovery._joined(parts, noise=noise, bound=bound, center=volume.axis.center)
+    return result._replace(x=x if isinstance(x, np.memmap) else job.place(x), warnings=result.warnings + slabs.doubts)

@@ -47,11 +47,11 @@ class Orbit(NamedTuple):
         """The side of the largest image that leaves the source outside."""
         return math.inf if self.fan is None else 1.4 * self.fan[1] - 2
 
-    def rays(self, side: int, bins: int, center: float) -> XRay:
-        """The rays through an image whose pixels are as wide as a bin is at the axis."""
+    def rays(self, side: int, bins: int, center: float, *slices: int) -> XRay:
+        """The rays through an image, or so many slices, whose pixels are as wide as a bin is at the axis."""
         spacing = 1.0 if self.fan is None else self.fan[1] / self.fan[0]
         in_pixels = None if self.fan is None else (self.fan[0] * spacing, self.fan[1] * spacing)
-        return XRay((side, side), self.angles, bins=bins, center=center, spacing=spacing, fan=in_pixels)
+        return XRay((*slices, side, side), self.angles, bins=bins, center=center, spacing=spacing, fan=in_pixels)
 
 
 def as_orbit(angles: np.ndarray, fan: Any, shape: tuple[int, ...]) -> Orbit:

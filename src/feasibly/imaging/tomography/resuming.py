@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.imaging.job import Job
 from feasibly.imaging.noise.rows import row_noise
 from feasibly.imaging.tomography.first_guess import first_guess
 from feasibly.imaging.tomography.geometry import Orbit, reach
@@ -34,6 +35,11 @@ def by_operator(y: np.ndarray, orbit: Orbit, side: int, center: float, limits: A
     yield values, Mask(neutral(~missing)) @ A if missing.any() else A, Box(*limits)
     if missing.all():
         yield values, A, Box(*limits)
+
+
+def check_axis(job: Job, former: float, center: float, *, is_given: bool) -> None:
+    if is_given and abs(former - center) > 10 * SAME_AXIS:
+        raise job.refusal(f"belongs to another problem, with the axis at bin {former:.2f}")
 
 
 def carried_over(saved: dict[str, np.ndarray], center: float, y: np.ndarray, now: Slice) -> dict[str, np.ndarray]:

@@ -18,6 +18,7 @@ from feasibly.imaging.tomography.cleaning import Cleaned
 from feasibly.imaging.tomography.findings import corrections
 from feasibly.imaging.tomography.geometry import Orbit, reach
 from feasibly.imaging.tomography.profiles import fill_gaps, live_views
+from feasibly.operators import XRay
 
 _TUNING = Tuning(
     strength=2.7,
@@ -62,7 +63,11 @@ class Slice(NamedTuple):
             return None
         return Offsets(flicker, slopes and cleaned.air is None, slopes, stripes)
 
-    def model(self, noise: float | None = None) -> ForwardModel:
+    def rays(self, *slices: int) -> XRay:
+        return self.orbit.rays(self.side, self.cleaned.y.shape[1], self.center, *slices)
+
+    def model(self, noise: float | None = None, rays: XRay | None = None) -> ForwardModel:
+        """`rays` may be given if they are at hand."""
         y, filled = self.cleaned.y, fill_gaps(self.cleaned.y)
         found = ray_noise(y, filled, striped=bool(self.cleaned.stripes.variance))
         stripes = self.cleaned.stripes.shares(found.level, len(y))
@@ -75,7 +80,7 @@ class Slice(NamedTuple):
                 advice="if the sinogram holds counts, take -log(counts / flat); otherwise " + tuning.advice
             )
         return ForwardModel(
-            self.orbit.rays(self.side, y.shape[1], self.center),
+            rays or self.rays(),
             Samples(np.nan_to_num(y)).without(np.isnan(y)),
             found if noise is None else Noise(noise, noise, found.unevenness),
             (0, 1),

@@ -1,0 +1,63 @@
+"""Volumes made of ellipsoids, and their exact projections."""
+
+import numpy as np
+
+from feasibly.imaging.phantom import Ellipses, draw_ellipses, scan_ellipses
+
+#: Each is an ellipse as in `feasibly.imaging.phantom`, then its height and its half-axis in depth.
+Ellipsoids = tuple[tuple[float, ...], ...]
+
+
+def specimen(seed: int, depth: float) -> Ellipsoids:
+    """A body with inclusions or pores, which are spread over heights from -depth to depth."""
+    rng = np.random.default_rng(seed)
+    density, sizes, values = ((25, (0.04, 0.25), (-0.3, 0.8)), (150, (0.02, 0.08), (-0.5, -0.3)))[seed % 2]
+    count = round(density * (depth + sizes[1]) * 2)
+    radii, turns = 0.55 * np.sqrt(rng.random(count)), rng.uniform(0, 2 * np.pi, count)
+    heights = rng.uniform(-1, 1, count) * (depth + sizes[1])
+    inside = (
+        (
+            rng.uniform(*values),
+            *rng.uniform(*sizes, 2),
+            r * np.cos(t),
+            r * np.sin(t),
+            rng.uniform(0, 180),
+            z,
+            rng.uniform(*sizes),
+        )
+        for r, t, z in zip(radii, turns, heights, strict=True)
+    )
+    return ((1.0, 0.88, 0.8, 0.0, 0.0, rng.uniform(0, 180), 0.0, 2.5 * max(depth, 0.4)), *inside)
+
+
+def _section(solids: Ellipsoids, z: float) -> Ellipses:
+    shares = ((own, 1 - ((z - own[6]) / own[7]) ** 2) for own in solids)
+    return tuple((own[0], own[1] * share**0.5, own[2] * share**0.5, *own[3:6]) for own, share in shares if share > 0)
+
+
+def _heights(size: int, slices: int, spacing: float) -> np.ndarray:
+    return (np.arange(slices) - (slices - 1) / 2) * 2 * spacing / size
+
+
+def draw(solids: Ellipsoids, size: int, slices: int, spacing: float = 1.0) -> np.ndarray:
+    """Slices that lie `spacing` pixels apart."""
+    return np.stack([draw_ellipses(size, _section(solids, z)) for z in _heights(size, slices, spacing)])
+
+
+def scan(
+    solids: Ellipsoids, size: int, slices: int, angles: np.ndarray, spacing: float = 1.0, lean: float = 0.0
+) -> np.ndarray:
+    """(views, slices, bins), with each bin the mean of two rays. The axis leans by so many bins a row."""
+    bins = np.arange(size) - (size - 1) / 2 + np.array([-0.25, 0.25])[:, None, None]
+    rows = (
+        scan_ellipses(size, angles[:, None], bins - lean * (k - (slices - 1) / 2), _section(solids, z)).mean(axis=0)
+        for k, z in enumerate(_heights(size, slices, spacing))
+    )
+    return np.stack(list(rows), axis=1)
+
+
+def noisy(exact: np.ndarray, photons: float, seed: int = 0) -> tuple[np.ndarray, float]:
+    """With photon noise, and scaled so that the darkest ray keeps a fifth of the beam; and that scale."""
+    scale = 1.6 / exact.max()
+    counts = np.random.default_rng(seed).poisson(photons * np.exp(-scale * exact)).clip(1)
+    return -np.log(counts / photons).astype(np.float32), scale

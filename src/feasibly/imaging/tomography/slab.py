@@ -1,0 +1,92 @@
+"""Neighbouring slices as one problem, with total variation in three dimensions and weights that are settled already."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.arrays import Array
+from feasibly.backends.base import Backend
+from feasibly.core.nodes import attach
+from feasibly.imaging.curvature import Response
+from feasibly.imaging.fitting import Fitting
+from feasibly.imaging.job import Job
+from feasibly.imaging.model import ForwardModel, Smoothing
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.outliers import drop_outliers
+from feasibly.imaging.samples import Samples
+from feasibly.imaging.variation import Refinement, Settings
+from feasibly.operators.base import Operator
+
+_SETTLED = 3e-3  # a slab has no coarse start, and its error goes on falling for longer than a slice's
+
+
+class Slicewise(Operator):
+    """An operator for each slice, as when the axis leans."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts, (views, bins) = tuple(parts), parts[0].output_shape
+        self.input_shape, self.output_shape = (len(parts), *parts[0].input_shape), (views, len(parts), bins)
+
+    def _bind(self, backend: Backend, real: Any) -> Operator:
+        return attach(backend, self, real, parts=tuple(part._bound(backend, real) for part in self.parts))
+
+    def _forward(self, x: Array) -> Array:
+        return self._backend.xp.stack([part._forward(x[k, ...]) for k, part in enumerate(self.parts)], axis=1)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._backend.xp.stack([part._adjoint(y[:, k, :]) for k, part in enumerate(self.parts)])
+
+    def _norm_squared(self, real: Any) -> Array:
+        return self.parts[0]._norm_squared(real)
+
+
+def _joined(A: Operator, models: Sequence[ForwardModel], smoothing: Smoothing) -> ForwardModel:
+    """A slice with more noise than the volume's counts for less, by the rule for rays with few photons."""
+    shape, real = models[0].samples.values.shape, models[0].samples.values.dtype
+
+    def stacked(parts: Sequence[Any], usual: Any) -> np.ndarray | None:
+        if all(part is None for part in parts):
+            return None
+        return np.stack([np.broadcast_to(usual if part is None else part, shape) for part in parts], axis=1)
+
+    def unevenness(noise: Noise) -> Any:
+        louder = real.type(max(noise.level / (smoothing.noise or np.inf), 1))
+        return (louder if louder > 1 else None) if noise.unevenness is None else louder * noise.unevenness
+
+    values = np.stack([model.samples.values for model in models], axis=1)
+    tuning = min((model.tuning for model in models), key=lambda own: own.settled)
+    offsets: Any = tuple(model.offsets for model in models)
+    return models[0]._replace(
+        A=A,
+        samples=Samples(values, stacked([model.samples.missing for model in models], usual=False)),
+        noise=Noise(smoothing.noise, smoothing.noise, stacked([unevenness(m.noise) for m in models], real.type(1))),
+        axes=(0, 1, 2),
+        tuning=tuning._replace(settled=min(tuning.settled, _SETTLED)),
+        given=False,
+        offsets=offsets if any(offsets) else None,
+        smoothing=smoothing,
+    )
+
+
+class SlabRefinement(Refinement):
+    """Each of the `slices` keeps its own faults and outliers. `A` has the rays of all."""
+
+    def __init__(
+        self, job: Job, A: Operator, slices: Sequence[Fitting], smoothing: Smoothing, x: Array, settings: Settings
+    ) -> None:
+        self.job, self.A, self.slices, self.smoothing = job, A, slices, smoothing
+        super().__init__(self._fitting(), x, settings)
+
+    def _fitting(self) -> Fitting:
+        model = _joined(self.A, [part.model for part in self.slices], self.smoothing)
+        return Fitting(self.job, model, self.slices[0].dtype)
+
+    def _response(self) -> Response:
+        fullest = max(self.slices, key=lambda part: part.count)
+        return Response(fullest, fullest.model.A.input_shape)
+
+    def _drops_outliers(self) -> bool:
+        if found := sum(drop_outliers(part, self.x[k, ...]) for k, part in enumerate(self.slices)):
+            self.work = self._fitting()
+        return bool(found)
