@@ -23,6 +23,7 @@ _KERNEL_MODULES = {
     "ray_sweep": ("ray_sweep",),
     "variation": ("shrinkage", "slope_lengths", "variation_share", "huber_share"),
     "convolution": ("convolve", "sums_directly"),
+    "filters": ("filtered",),
     "patches": ("patch_removal",),
     "likes": ("pull_of_likes",),
 }

@@ -6,40 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move, to_host
 from feasibly.imaging.fitting import Fitting
 from feasibly.operators.base import Operator
+from feasibly.operators.filters import Filter
 from feasibly.operators.patches import cosines
 
 # The shares of the slopes' and of the limits' greatest curvature that a typical place has.
 _OF_SLOPES, _OF_LIMITS = 0.35, 0.4
-
-
-class _Filter(Operator):
-    """Each frequency times its factor. Planes lie on a grid of `sizes`, and a stack has the `cosines` across them."""
-
-    def __init__(self, backend: Backend, factors: Array, shape: Shape, sizes: Shape, cosines: Array | None) -> None:
-        self._backend, self.factors, self.sizes, self.cosines = backend, factors, sizes, cosines
-        self.input_shape = self.output_shape = shape
-
-    def _mixed(self, planes: Array, *, back: bool) -> Array:
-        if self.cosines is None:
-            return planes
-        xp, matrix = self._backend.xp, self.cosines.T if back else self.cosines
-        return xp.reshape(matrix @ xp.reshape(planes, (planes.shape[0], -1)), planes.shape)
-
-    def _forward(self, x: Array) -> Array:
-        waves = self._backend.fft.rfftn(self._mixed(x, back=False), s=self.sizes, axes=(-2, -1))
-        waves *= self.factors
-        planes = self._backend.fft.irfftn(waves, s=self.sizes, axes=(-2, -1))
-        del waves
-        planes = planes if self.sizes == x.shape[-2:] else planes[..., : x.shape[-2], : x.shape[-1]] * 1
-        return self._mixed(planes, back=True)
-
-    def _adjoint(self, y: Array) -> Array:
-        return self._forward(y)
 
 
 def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
@@ -83,11 +59,8 @@ class Response:
         sizes = tuple(next_fast_len(size, real=True) for size in shape[-2:])
         window = math.prod(np.ix_(*(1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1) for size in shape[-2:])))
         passed = np.abs(rfft2(self.spread * window, sizes)) / self.gain
-        slopes, across = _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])]), None
-        whole = (passed + _OF_SLOPES * stiffness * slopes + _OF_LIMITS * self.limits_weight(stiffness)).astype(
-            np.float32
-        )
-        if len(shape) == 3:
-            depthwise = _OF_SLOPES * stiffness * _laplacian([np.arange(shape[0]) / (2 * shape[0])])
-            whole, across = whole + depthwise.astype(np.float32)[:, None, None], move(backend, cosines(shape[0]), dtype)
-        return _Filter(backend, move(backend, 1 / whole, dtype), shape, sizes, across)
+        depth, slopes = math.prod(shape[:-2]), _OF_SLOPES * stiffness
+        each = passed + slopes * _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])])
+        across = slopes * _laplacian([np.arange(depth) / (2 * depth)]) + _OF_LIMITS * self.limits_weight(stiffness)
+        factors = 1 / (each.astype(np.float32) + across.astype(np.float32)[:, None, None])
+        return Filter(backend, move(backend, factors, dtype), shape, sizes, move(backend, cosines(depth), dtype))

@@ -27,6 +27,8 @@ class Tuning(NamedTuple):
     advice: str
     #: Whether steps are taken in the metric of the curvature, which needs a real image of one plane or a stack.
     in_metric: bool = False
+    #: Steps may be short by chance before so many stages, while the limits take hold.
+    least_stages: int = 0
 
 
 class Smoothing(NamedTuple):

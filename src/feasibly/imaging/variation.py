@@ -25,7 +25,6 @@ from feasibly.sets.problem import Problem
 
 _STAGE_STEPS = 3
 _MOST_STAGES = 200
-_LEAST_STAGES = 4  # in a metric, where the limits take as many to take hold
 _WARM_UP_STAGES = 8  # at most; they end sooner once the variation changes by less than the next share
 _WARM = 0.15
 _WARM_UP_KNEE = 1.5  # a wide quadratic zone, as the variation is still far from its size
@@ -33,7 +32,7 @@ _LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not
 _LEAST_DAMPING = 0.002  # of a trial step: if that fails too, rounding is all that is left
 _RISE = 1.3  # of the noise level in a stage, at most, unless the misfit is far above it
 _OUTLIER_STAGE = 6  # outliers are looked for before the image has been bent to them, and again at the end
-_DEPTH = 5
+_DEPTH, _DEPTH_IN_METRIC = 5, 3
 _STALE = 3.0  # the factor by which the slopes' weight may leave that of the metric
 
 
@@ -126,7 +125,7 @@ class Refinement:
         # From a blank start, one plain stage shows the weight that the metric is to be made for.
         if self.in_metric and (self.settings.stages or not self.settings.warming_up):
             stiffness = self.settings.stiffness if saved and self.settings.stiffness else float(roughness.factor)
-            method = InMetric(self.response.metric(backend, tuple(x.shape), x.dtype, stiffness), depth=_DEPTH)
+            method = InMetric(self.response.metric(backend, tuple(x.shape), x.dtype, stiffness), depth=_DEPTH_IN_METRIC)
             self.settings, weight = self.settings._replace(stiffness=stiffness), self.response.limits_weight(stiffness)
             known = [Held(family, backend.xp.zeros_like(x)) for family in known]
         families, weights = [work.fit, *known, roughness], [1.0, *[weight] * len(known), 1.0]
@@ -201,7 +200,7 @@ class Refinement:
         )
         goal = work.model.tuning.settled * contrast
         settled = not warming_up and change <= goal
-        settled &= not self.in_metric or stages + 1 >= _LEAST_STAGES
+        settled &= stages + 1 >= work.model.tuning.least_stages
         if not self.hidden:  # steps shrink about as fast as the stages are counted
             work.job.reached(
                 (stages + 1) / (stages + 3 + (stages + 1) * max(min(change / (goal or 1), 8) - 1, 0) ** 0.7)

@@ -60,8 +60,8 @@ def _plain(work: Fitting, x: Array) -> Misfit:
     return Misfit(work.backend, work.model._replace(samples=samples, noise=Noise(1, 1), whitened=None), x.dtype)
 
 
-def _misfit(work: Fitting, fit: Misfit, x: Array) -> float:
-    residual = fit.residual(x)
+def _misfit(work: Fitting, fit: Misfit, predicted: Array) -> float:
+    residual = fit.beyond(predicted)
     return work.root_mean(dot(work.backend, residual, fit.weighted(residual)))
 
 
@@ -69,18 +69,18 @@ def _closer(work: Fitting, x: Array) -> Array:
     """x moved toward the data until it is within the noise level that was given, if a few short steps do that."""
     fit, goal = _plain(work, x), work.model.noise.level
     for stiffness in (1, 0.3, 0.1, 0.03, 0.01, 0.003):
-        misfit = _misfit(work, fit, x)
+        misfit = _misfit(work, fit, fit.A._forward(x))
         if misfit <= goal or work.job.stopped:
             break
         step, passes = DataStep(work, x).toward(x, None, stiffness, 2)
         work.job.count_passes(passes + 1)
         # The misfit is convex along the step, so the chord tells a share of it that is enough.
-        gain = misfit - _misfit(work, fit, x + step)
+        gain = misfit - _misfit(work, fit, fit.A._forward(x + step))
         x = meet(work.job, work.known(), x + min((misfit - 0.999 * goal) / gain, 1.0) * step) if gain > 0 else x
     return x
 
 
-def _pressed(work: Fitting, x: Array, allowed: float) -> str | None:
+def _pressed(work: Fitting, x: Array, predicted: Array, allowed: float) -> str | None:
     """A doubt if the data pushes many pixels past a limit."""
     backend, xp, fit, limits = work.backend, work.backend.xp, work.fit, work.model.limits
     push = None
@@ -88,7 +88,7 @@ def _pressed(work: Fitting, x: Array, allowed: float) -> str | None:
         if limit is None or np.ndim(limit) or float(xp.max(sign * x)) < sign * limit:
             continue
         if push is None:
-            push = fit.residual(x)
+            push = fit.beyond(predicted)
             push = fit.back(push if fit.weights is None else xp.where(fit.weights > 0, push, 0.0), x)
         held = (sign * x >= sign * limit) & (sign * push > allowed * math.sqrt(float(fit.gain)))
         share = float(xp.mean(backend.cast(held, x.dtype)))
@@ -108,10 +108,12 @@ def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
     _settle_ceiling(work, x)
     x = meet(job, work.known(), x)
     x = _closer(work, x) if model.given else x
-    noise, misfit, slack = model.noise.level, _misfit(work, _plain(work, x), x), model.tuning.slack * work.contrast
+    plain, predicted = _plain(work, x), work.fit.A._forward(x)
+    misfit = _misfit(work, plain, predicted if model.whitened is None else plain.A._forward(x))
+    noise, slack = model.noise.level, model.tuning.slack * work.contrast
     expected = math.hypot(max(noise, work.least_noise(x)), slack)
     if not (model.given or job.stopped):
-        unexplained = min(misfit, _misfit(work, work.fit, x))
+        unexplained = min(misfit, _misfit(work, work.fit, predicted))
         if unexplained > _DOUBTED * expected and model.blurs:  # the calm places may have been only the dark ones
             expected = max(expected, finest_noise(model.samples.values))
         times = unexplained / (expected or 1)
@@ -134,9 +136,10 @@ def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
             f"Views that do not fit the image from the others were left out: {listed(views)}, counted from 0. Check "
             "their angles, and whether the sample moved."
         )
-    if not job.stopped and (doubt := _pressed(work, x, 3 * expected)):
+    if not job.stopped and (doubt := _pressed(work, x, predicted, 3 * expected)):
         job.warnings.append(doubt)
 
+    del plain, predicted
     samples, bound = work.model.samples, work.variation(x)
     A, y, left_out = model.A, samples.values, samples.left_out()
     if left_out is not None:

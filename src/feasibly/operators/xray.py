@@ -114,7 +114,9 @@ class XRay(Operator):
                 images.append(
                     smear_rays(backend, values * rays.lengths, rays, shape[::-1] if flipped else shape, flipped)
                 )
-        return xp.reshape(sum(images[1:], images[0]), self.input_shape)
+        for other in images[1:]:
+            images[0] += other
+        return xp.reshape(images[0], self.input_shape)
 
     def _forward(self, x: Array) -> Array:
         sinogram = self._backend.by_parts(lambda part: self._integrate(part, squared=False), x)

@@ -17,7 +17,7 @@ _EMPTY = 0.2  # of the highest sinogram
 _MOST_UNLIKE = 1.5  # steps from row to row over steps from bin to bin; beyond it, joining slices blurs them
 _ROWS_A_PILOT, _MOST_PILOTS = 32, 3
 # A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and knee.
-_OF_WEIGHT, _OF_KNEE = 0.7, 0.5
+_OF_WEIGHT, _OF_KNEE = 0.7, 0.7
 
 
 class _Probe(NamedTuple):

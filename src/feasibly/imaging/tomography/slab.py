@@ -18,7 +18,8 @@ from feasibly.imaging.samples import Samples
 from feasibly.imaging.variation import Refinement, Settings
 from feasibly.operators.base import Operator
 
-_SETTLED = 3e-3  # a slab has no coarse start, and its error goes on falling for longer than a slice's
+# A slab has no coarse start, and its error goes on falling for longer than a slice's.
+_SETTLED, _LEAST_STAGES = 3.3e-3, 7
 
 
 class Slicewise(Operator):
@@ -62,7 +63,7 @@ def _joined(A: Operator, models: Sequence[ForwardModel], smoothing: Smoothing) -
         samples=Samples(values, stacked([model.samples.missing for model in models], usual=False)),
         noise=Noise(smoothing.noise, smoothing.noise, stacked([unevenness(m.noise) for m in models], real.type(1))),
         axes=(0, 1, 2),
-        tuning=tuning._replace(settled=min(tuning.settled, _SETTLED)),
+        tuning=tuning._replace(settled=min(tuning.settled, _SETTLED), least_stages=_LEAST_STAGES),
         given=False,
         offsets=offsets if any(offsets) else None,
         smoothing=smoothing,

@@ -27,6 +27,7 @@ _TUNING = Tuning(
     slack=0.05,
     advice="check the axis, the angles and the views for faults",
     in_metric=True,
+    least_stages=4,
 )
 # Where views are missing, or rings must be told from the object, small steps go on improving the image.
 _SLOW_TUNING = _TUNING._replace(settled=3e-3)
