@@ -17,8 +17,9 @@ from feasibly.engine.loop import begin, iterate
 from feasibly.engine.polyhedron import Polyhedron, fits
 from feasibly.methods import NonMonotone, QuasiNewton
 from feasibly.methods.base import Method
+from feasibly.operators.filters import filtered
 from feasibly.operators.likes import pull_of_likes
-from feasibly.operators.patches import Shrinkage, patch_removal
+from feasibly.operators.patches import Shrinkage, cosines, patch_removal
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
 from feasibly.sets.stretching import stretch_of, stretched_share
@@ -93,6 +94,12 @@ def _cases() -> Iterator[tuple[str, Case]]:
         image = backend.xp.reshape(x, (3, 1, _SHAPE[0], -1))
         return pull_of_likes(backend, image * image, image, 2 + image[0, ...] ** 2, 2, 1)
 
+    def filters(backend: Backend, x: Array) -> Array:
+        planes, sizes = backend.xp.reshape(x, (3, _SHAPE[0], -1)), (_SHAPE[0] + 1, _SHAPE[1])
+        factors = np.cos(np.arange(3 * (sizes[1] // 2 + 1))).reshape(3, 1, -1)
+        return filtered(backend, planes, move(backend, factors, x.dtype), sizes, move(backend, cosines(3), x.dtype))
+
+    yield "filter across planes", filters
     yield from (("Huber's variation", huber), ("patch thresholds", thresholds), ("like neighbours", likes))
 
     def memory(backend: Backend, x: Array) -> Any:

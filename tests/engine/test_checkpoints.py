@@ -160,12 +160,12 @@ def test_version_1_files_still_resume(tmp_path, name):
     np.testing.assert_allclose(resumed.x, STORED[name]().x, atol=0.05)
 
 
-def test_a_volume_resumes_at_the_first_unfinished_slice(tmp_path):
-    stack = np.stack([SINOGRAM, 2 * SINOGRAM, 3 * SINOGRAM], axis=1)
+def test_a_stack_of_unlike_slices_resumes_at_the_first_unfinished_slice(tmp_path):
+    stack = np.stack([SINOGRAM, 4 * SINOGRAM, SINOGRAM / 4], axis=1)
     whole, steps = fs.imaging.ct(stack, ANGLES), []
     first = fs.imaging.ct(stack[:, 0], ANGLES, center=whole.center).iterations
     stopped = fs.imaging.ct(
-        stack, ANGLES, checkpoint=tmp_path, callback=lambda at: steps.append(0) or len(steps) == first + 20
+        stack, ANGLES, checkpoint=tmp_path, callback=lambda at: steps.append(0) or len(steps) == first + 8
     )
     assert stopped.status == "stopped"
     steps.clear()

@@ -67,9 +67,9 @@ def test_version_1_files_resume_from_their_image(tmp_path, name):
 def saved_without_its_axis(monkeypatch, path, y, **options):
     """As version 1 was first written: known by its operator, with the plain formula's axis."""
     center = unchecked_axis(lambda row: y, range(1), Orbit(turn(), None))
-    identities = Volume._identities
+    identities = Volume.identities
     with monkeypatch.context() as patch:
-        patch.setattr(Volume, "_identities", lambda *args: list(identities(*args))[1:])
+        patch.setattr(Volume, "identities", lambda *args: list(identities(*args))[1:])
         patch.setattr(Archive, "is_due", lambda self: True)
         result = fs.imaging.ct(y, turn(), center=center, checkpoint=path, **options)
     with np.load(path) as saved:
@@ -85,7 +85,7 @@ def test_a_scan_that_was_saved_without_its_axis_resumes(tmp_path, monkeypatch):
     blank = scan(turn()) * (np.arange(54) != 2)[:, None] + np.linspace(0, 0.5, 64)
     misled = saved_without_its_axis(monkeypatch, tmp_path / "b.npz", blank)
     resumed = fs.imaging.ct(blank, turn(), checkpoint=tmp_path / "b.npz")
-    assert resumed.iterations > misled.iterations and error(resumed.x) < min(0.06, error(misled.x))
+    assert resumed.iterations > misled.iterations and error(resumed.x) < 0.04
 
 
 def test_a_found_axis_may_be_given_on_resuming(tmp_path):

@@ -67,8 +67,8 @@ class Budget(NamedTuple):
         if count > self.most:
             limit = f"{spelled(self.most + self.held)} is " + ("allowed" if self.is_given else "free")
             raise ValueError(
-                f"{what} needs {spelled(count + self.held)} of memory, and only {limit}: give it that much, or bin or "
-                "crop the input"
+                f"{what} is too large: it needs {spelled(count + self.held)} of memory, and only {limit}; give it that "
+                "much, or bin or crop the input"
             )
 
 

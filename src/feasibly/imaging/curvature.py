@@ -34,6 +34,7 @@ class Response:
         spread = to_host(fit.back(fit.each_weighted(seen) if work.model.psf is None else seen, point))
         self.spread = spread[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
         self.gain = float(fit.gain)
+        self.own = abs(self.spread[tuple(size // 2 for size in self.spread.shape)]).item() / self.gain  # at the point
 
     @functools.cached_property
     def spectra(self) -> tuple[np.ndarray, np.ndarray]:
@@ -46,8 +47,7 @@ class Response:
 
     def limits_weight(self, stiffness: float) -> float:
         """Against the misfit's: as much as a single pixel's own curvature, so that the metric holds beside a limit."""
-        own = float(self.spread[tuple(size // 2 for size in self.spread.shape)]) / self.gain
-        return min(own + _OF_SLOPES * stiffness, 1.0) if own > 0 else 1.0
+        return min(self.own + _OF_SLOPES * stiffness, 1.0) if self.own > 0 else 1.0
 
     def metric(self, backend: Backend, shape: Shape, dtype: Any, stiffness: float) -> Operator:
         """The inverse of the whole curvature, for images or stacks of a plane's response.

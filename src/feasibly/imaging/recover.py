@@ -15,9 +15,10 @@ from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.points import gathered
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.rounds import ROUNDS, Rounds, sharpened
+from feasibly.imaging.settling import Settings
 from feasibly.imaging.shapes import VARIATIONS_SHARE, has_solid_shapes
 from feasibly.imaging.shrinking import Denoiser, Shrinker
-from feasibly.imaging.variation import Refinement, Settings
+from feasibly.imaging.variation import Refinement
 from feasibly.imaging.verdict import verdict
 
 PriorName = Literal["patches", "variation"]

@@ -8,9 +8,10 @@ from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import Smoothing
 from feasibly.imaging.recover import check_scale
+from feasibly.imaging.settling import Settings
 from feasibly.imaging.tomography.profiles import fill_gaps, height
 from feasibly.imaging.tomography.volume import Volume
-from feasibly.imaging.variation import Refinement, Settings
+from feasibly.imaging.variation import Refinement
 
 _PAIRS = 9  # of neighbouring rows that are looked at
 _EMPTY = 0.2  # of the highest sinogram

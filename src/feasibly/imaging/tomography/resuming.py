@@ -8,12 +8,12 @@ import numpy as np
 
 from feasibly.imaging.job import Job
 from feasibly.imaging.noise.rows import row_noise
+from feasibly.imaging.settling import Settings
 from feasibly.imaging.tomography.first_guess import first_guess
 from feasibly.imaging.tomography.geometry import Orbit, reach
 from feasibly.imaging.tomography.profiles import covered_ends, fill_gaps
 from feasibly.imaging.tomography.slices import Slice, margin_for
 from feasibly.imaging.tomography.survey import Read
-from feasibly.imaging.variation import Settings
 from feasibly.imaging.window import neutral
 from feasibly.operators import Mask
 from feasibly.sets import Box

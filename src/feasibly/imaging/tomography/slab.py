@@ -15,7 +15,8 @@ from feasibly.imaging.model import ForwardModel, Smoothing
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.outliers import drop_outliers
 from feasibly.imaging.samples import Samples
-from feasibly.imaging.variation import Refinement, Settings
+from feasibly.imaging.settling import Settings
+from feasibly.imaging.variation import Refinement
 from feasibly.operators.base import Operator
 
 # A slab has no coarse start, and its error goes on falling for longer than a slice's.

@@ -15,13 +15,13 @@ from feasibly.imaging.job import Job, checkpoint_in
 from feasibly.imaging.model import Smoothing
 from feasibly.imaging.recover import check_scale
 from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.settling import Settings
 from feasibly.imaging.tiling import Crew, Watcher, cuts
 from feasibly.imaging.tomography.pilot import pilot_rows, settled_smoothing
 from feasibly.imaging.tomography.resuming import SAME_AXIS, check_axis
 from feasibly.imaging.tomography.slab import SlabRefinement, Slicewise
 from feasibly.imaging.tomography.slices import Slice
 from feasibly.imaging.tomography.volume import Examined, Volume
-from feasibly.imaging.variation import Settings
 from feasibly.imaging.verdict import verdict
 
 _DEEPEST, _OVERLAP, _GUARD = 32, 6, 1

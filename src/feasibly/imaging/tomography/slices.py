@@ -23,14 +23,14 @@ from feasibly.operators import XRay
 _TUNING = Tuning(
     strength=2.7,
     knee=0.75,
-    settled=7e-3,
+    settled=5e-3,
     slack=0.05,
     advice="check the axis, the angles and the views for faults",
     in_metric=True,
     least_stages=4,
 )
 # Where views are missing, or rings must be told from the object, small steps go on improving the image.
-_SLOW_TUNING = _TUNING._replace(settled=3e-3)
+_SLOW_TUNING = _TUNING._replace(settled=2.5e-3)
 _LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
 
 
