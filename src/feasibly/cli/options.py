@@ -7,6 +7,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -47,7 +48,8 @@ class Options:
             backend_named(self.backend)
 
     def budget(self) -> Budget:
-        return budget(self.memory, whole_process=True)
+        """Temporary files go beside the output, as the system's folder for them is often in memory."""
+        return budget(self.memory, whole_process=True)._replace(folder=Path(self.output).resolve().parent)
 
     @property
     def recipe(self) -> dict[str, Any]:

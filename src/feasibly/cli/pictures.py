@@ -1,20 +1,40 @@
 """feasibly deblur, denoise and inpaint."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
 import numpy as np
 
 from feasibly import files, imaging
+from feasibly.backends.mpi import launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
-from feasibly.imaging.job import checkpoint_in
+from feasibly.core.memory import Budget
+from feasibly.core.meter import Meter
+from feasibly.files.mapped_in import open_image
+from feasibly.files.maps import bands, copied, copy_into, is_mapped
+from feasibly.imaging.deblur import with_psf
+from feasibly.imaging.job import Job, checkpoint_in
+from feasibly.imaging.overview import Source
+from feasibly.imaging.pictures import has_colour
+from feasibly.imaging.recover import Plan
+from feasibly.imaging.restoring import Restoring
+from feasibly.imaging.scratch import result_array
+from feasibly.imaging.tiles import Tiles
+from feasibly.imaging.tiling import Crew
 
+#: From a frame's index, its samples, its checkpoint and the memory for it, to its result on rank 0.
+Recipe = Callable[[Any, np.ndarray, Any, Budget], imaging.Recovery | None]
+
+_READ_SHARE = 0.25  # of the memory, for a picture that is read whole
+_ENCODING_BYTES = 20  # a sample, for the formats that are written in one piece
+_PLOTTED = 2048  # pixels along a side, from the middle of a larger picture
 _MOST_CHANNELS = 4
 _TAKEN_AS_DEPTH = (
     "The file calls its planes channels or times, but the PSF is 3-D, so they were taken as depth: give a 2-D PSF if "
@@ -22,16 +42,23 @@ _TAKEN_AS_DEPTH = (
 )
 
 
-def _read(options: Options, path: str, other_input: str | None = None) -> files.Picture:
+@contextlib.contextmanager
+def _opened(options: Options, path: str, other_input: str | None = None) -> Iterator[tuple[files.Picture, Budget]]:
+    """The picture, and the memory that is left beside it."""
     options.check(path, other_input)
-    picture = files.read_image(path)
-    options.check(stack=math.prod(picture.data.shape[: -2 - picture.colour]) > 1)
-    return picture
+    room = options.budget()
+    claim = functools.partial(room.require, what="what must be read in one piece")
+    with open_image(path, _READ_SHARE * room.room, claim, room.folder) as picture:
+        options.check(stack=math.prod(picture.data.shape[: -2 - picture.colour]) > 1)
+        room = room.without(0 if is_mapped(picture.data) else 1.5 * picture.data.nbytes)
+        if options.output.lower().endswith((".png", ".jpg", ".jpeg", ".bmp")):
+            room.require(_ENCODING_BYTES * picture.data.size, f"{options.output}, which cannot be written in parts,")
+        yield picture, room
 
 
 def _typed(picture: files.Picture) -> np.ndarray:
     """The samples in a type that tells a recipe their range."""
-    if picture.dtype.kind != "u":
+    if picture.dtype.kind != "u" or is_mapped(picture.data):
         return picture.data
     blank = np.isnan(picture.data)
     if blank.any():
@@ -45,7 +72,7 @@ def _write(options: Options, picture: files.Picture, image: np.ndarray) -> tuple
     doubts: tuple[str, ...] = ()
     if picture.dtype.kind in "iu":
         room = np.iinfo(picture.dtype)
-        if image.max() > room.max + 0.5 or image.min() < room.min - 0.5:
+        if any(band.max() > room.max + 0.5 or band.min() < room.min - 0.5 for band in bands(image)):
             if ending in ("tif", "tiff"):
                 picture = dataclasses.replace(picture, dtype=np.dtype(np.float32))
             elif ending in ("png", "jpg", "jpeg", "bmp"):
@@ -56,33 +83,72 @@ def _write(options: Options, picture: files.Picture, image: np.ndarray) -> tuple
     return doubts
 
 
+def _plotted(image: np.ndarray, colour: bool) -> np.ndarray:
+    image = image[len(image) // 2] if image.ndim - colour == 3 else image
+    return copied(image[tuple(slice(max(n - _PLOTTED, 0) // 2, (n + _PLOTTED) // 2) for n in image.shape[:2])])
+
+
 def _recover(
     options: Options,
-    picture: files.Picture,
-    recipe: Callable[..., Any],
+    opened: tuple[files.Picture, Budget],
+    recipe: Recipe,
+    crew: Crew,
     *,
-    hole: np.ndarray | None = None,
+    shown: Callable[[Any, np.ndarray], np.ndarray] = lambda frame, samples: samples,
     as_one_stack: bool = False,
 ) -> int:
     """Run a recipe on each channel and time by itself."""
-    frames = [()] if as_one_stack else list(picture.frames())
-    data, image, parts = _typed(picture), np.empty_like(picture.data), []
-    greys = data.shape[: data.ndim - picture.colour]
+    (picture, room), parts = opened, []
+    frames, data, image = [()] if as_one_stack else list(picture.frames()), _typed(picture), picture.data
+    if frames[1:] and crew.leads:
+        image, room = result_array(data.shape, np.result_type(picture.data, np.float32), room)
     for count, frame in enumerate(frames):
-        keywords = options.recipe | (
-            {"checkpoint": checkpoint_in(options.checkpoint, f"slice-{count:05}")} if frames[1:] else {}
-        )
-        masks = [] if hole is None else [hole[frame] if hole.shape == greys else hole]
-        result = recipe(data[frame], *masks, colour=picture.colour, **keywords)
-        image[frame] = image_of(result)
+        checkpoint = checkpoint_in(options.checkpoint, f"slice-{count:05}") if frames[1:] else options.checkpoint
+        if (result := recipe(frame, data[frame], checkpoint, room)) is None:
+            continue
+        found = image_of(result)
         parts.append(figures_of(result))
         if options.plot and count == len(frames) // 2:
-            before = np.where(masks[0].T, 0, picture.data[frame].T).T if masks else picture.data[frame]
-            shown = before, image[frame], result
+            before, after = (_plotted(own, picture.colour) for own in (shown(frame, picture.data[frame]), found))
+            drawn = result._without_image()
+        if frames[1:]:
+            copy_into(image[frame], found)
+        else:
+            image = found.reshape(data.shape).astype(np.result_type(picture.data, np.float32), copy=False)
+        del result, found
+    if not crew.leads:
+        return 0
     parts[0]["warnings"] += (_TAKEN_AS_DEPTH,) * as_one_stack + _write(options, picture, image)
     if options.plot:
-        draw(options.plot, "input", *shown, picture.colour)
+        draw(options.plot, "input", before, after, drawn, picture.colour)
     return report(options, parts, image.shape)
+
+
+def _restore(options: Options, path: str, psf: str | None) -> int:
+    """Deblur, or without a PSF denoise."""
+    with contextlib.ExitStack() as stack:
+        meter = stack.enter_context(contextlib.closing(Meter("recovering", "tiles")))
+        crew = Crew(launched_team(), None if options.quiet else meter)
+        opened = crew.together(lambda: stack.enter_context(_opened(options, path, psf)))
+        picture, task = opened[0], Restoring(Plan(options.noise, options.prior, None, "patches"), options.limits)
+        ndim = picture.data[next(picture.frames())].ndim - picture.colour
+        kernel = None if psf is None else crew.together(lambda: files.read_psf(psf, ndim))
+
+        def recipe(frame: Any, samples: np.ndarray, checkpoint: Any, room: Budget) -> imaging.Recovery | None:
+            meter.restart()
+            job = Job(None, (), options.backend, None, not options.quiet, checkpoint)
+            source = Source(samples, has_colour(samples.shape, picture.colour))
+            own = task if kernel is None else with_psf(task, job, kernel, source.ndim)
+            return Tiles(source, own, job, room, crew).result()
+
+        # Programs that are not told what a stack's planes are often label them as channels or times.
+        is_depth = (
+            kernel is not None
+            and kernel.ndim == 3
+            and picture.axes in ("C", "T")
+            and len(picture.data) > _MOST_CHANNELS
+        )
+        return int(crew.together(lambda: _recover(options, opened, recipe, crew, as_one_stack=is_depth)))
 
 
 @click.command()
@@ -90,22 +156,18 @@ def _recover(
 @click.option(
     "--psf", required=True, help="FILE, gaussian:SIGMA, gaussian:Z,Y,X, disk:RADIUS or motion:LENGTH,DEGREES."
 )
-@solving(limits=True)
+@solving(limits=True, memory=True)
 def deblur(options: Options, image: str, psf: str) -> int:
     """Undo a known blur in a photo or a stack."""
-    picture = _read(options, image, psf)
-    kernel = files.read_psf(psf, picture.data[next(picture.frames())].ndim - picture.colour)
-    # Programs that are not told what a stack's planes are often label them as channels or times.
-    is_depth = kernel.ndim == 3 and picture.axes in ("C", "T") and len(picture.data) > _MOST_CHANNELS
-    return _recover(options, picture, functools.partial(imaging.deblur, psf=kernel), as_one_stack=is_depth)
+    return _restore(options, image, psf)
 
 
 @click.command()
 @click.argument("image")
-@solving(limits=True)
+@solving(limits=True, memory=True)
 def denoise(options: Options, image: str) -> int:
     """Remove the noise from a photo or a stack."""
-    return _recover(options, _read(options, image), imaging.denoise)
+    return _restore(options, image, None)
 
 
 @click.command()
@@ -114,4 +176,13 @@ def denoise(options: Options, image: str) -> int:
 @solving(limits=True)
 def inpaint(options: Options, image: str, mask: str) -> int:
     """Fill the holes of a photo or a stack."""
-    return _recover(options, _read(options, image, mask), imaging.inpaint, hole=files.read_mask(mask))
+    with _opened(options, image, mask) as opened:
+        hole, colour, shape = files.read_mask(mask), opened[0].colour, opened[0].data.shape
+
+        def holes(frame: Any) -> np.ndarray:
+            return hole[frame] if hole.shape == shape[: len(shape) - colour] else hole
+
+        def recipe(frame: Any, samples: np.ndarray, checkpoint: Any, room: Budget) -> imaging.Recovery:
+            return imaging.inpaint(samples, holes(frame), colour=colour, **options.recipe | {"checkpoint": checkpoint})
+
+        return _recover(options, opened, recipe, Crew(), shown=lambda frame, own: np.where(holes(frame).T, 0, own.T).T)

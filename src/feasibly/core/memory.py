@@ -10,7 +10,7 @@ from feasibly.backends import launcher
 
 _PREFIXES = "KMGT"
 _DEFAULT_SHARE = 0.6  # of what is free; the rest is for other programs, and for the system's cache of files
-_CODE_BYTES = 400 * 2**20  # the libraries that load later, and numba while it compiles
+_CODE_BYTES = 256 * 2**20  # the libraries that load later, and numba while it compiles
 
 
 def as_bytes(size: Any) -> float:
@@ -55,9 +55,10 @@ class Budget(NamedTuple):
     most: float  # those beyond which a job is refused
     held: float  # those that are spoken for, and count toward the limit
     is_given: bool
+    folder: Path | None = None  # for what does not fit, if not the system's temporary one
 
     def without(self, count: float) -> "Budget":
-        return Budget(self.room - count, self.most - count, self.held + count, self.is_given)
+        return self._replace(room=self.room - count, most=self.most - count, held=self.held + count)
 
     def within(self, device: float) -> "Budget":
         """Tiles are to fit in a device's free memory too."""
@@ -76,10 +77,10 @@ def budget(memory: Any, *, whole_process: bool = False) -> Budget:
     """For the `memory` that a user gave, or None. It limits what a call adds, or else the `whole_process`."""
     import psutil
 
-    if isinstance(memory, Budget):
-        return memory
     if memory is None:
         free = min(psutil.virtual_memory().available, _left_in_groups()) / launcher.ranks_on_node()
         return Budget(_DEFAULT_SHARE * free, free, 0, is_given=False)
     given = Budget(as_bytes(memory), as_bytes(memory), 0, is_given=True)
-    return given.without(psutil.Process().memory_info().rss + _CODE_BYTES) if whole_process else given
+    # Rounded, so that the same command cuts the same tiles each time.
+    held = _CODE_BYTES * (1 + math.ceil(psutil.Process().memory_info().rss / _CODE_BYTES))
+    return given.without(held) if whole_process else given

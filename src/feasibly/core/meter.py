@@ -17,8 +17,11 @@ def _spelled(seconds: float) -> str:
 class Meter:
     def __init__(self, label: str, unit: str, total: int | None = None) -> None:
         self.label, self.unit, self.total = label, unit, total
-        self._began = self._last = time.monotonic()
         self._bar: Any = None
+        self.restart()
+
+    def restart(self) -> None:
+        self._began = self._last = time.monotonic()
 
     def show(self, count: int, remark: str = "", share: float | None = None) -> None:
         """If the `share` of the work that is done can be told, the time left is shown too."""

@@ -1,5 +1,6 @@
 """Reading an image of any supported format."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -39,21 +40,21 @@ def read_image(path: FilePath) -> Picture:
     """
     kind = identify(path)
     if kind == "NumPy":
-        return _from_array(path, read_array(path))
+        return from_array(path, read_array(path))
     if kind == "MRC":
         with open_mrc(path) as (samples, size):
-            return replace(_from_array(path, np.array(samples)), metadata={"pixel size": size})
+            return replace(from_array(path, np.array(samples)), metadata={"pixel size": size})
     if kind is None or kind not in _DECODERS | _READERS:
         raise refusal(path, "it is not a PNG, JPEG, TIFF, BMP, FITS, MRC or .npy image; convert it to one of these")
     with decoding(path, kind), quietly():
         return _READERS[kind](path) if kind in _READERS else from_channels(_DECODERS[kind](path))
 
 
-def _from_array(path: FilePath, array: np.ndarray) -> Picture:
+def from_array(path: FilePath, array: np.ndarray, convert: Callable[[np.ndarray], np.ndarray] = as_floats) -> Picture:
     if array.dtype.kind == "c":
         raise refusal(path, "it holds complex numbers, not an image; save the magnitude or the real part")
     colour = array.ndim > 2 and array.shape[-1] == 3
     if array.ndim - colour not in (2, 3):
         raise refusal(path, f"its shape ({describe(array.shape)}) is not an image's; save it as [Z x] H x W [x 3]")
     with decoding(path, "NumPy"):
-        return Picture(as_floats(array), colour, None, array.dtype)
+        return Picture(convert(array), colour, None, array.dtype.newbyteorder("="))

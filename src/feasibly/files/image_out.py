@@ -1,5 +1,6 @@
 """Writing an image in the format that its ending names."""
 
+import itertools
 import math
 from io import BytesIO
 from pathlib import Path
@@ -12,6 +13,7 @@ from .fits import write_fits
 from .formats import FITS_ENDINGS, output_ending
 from .levels import stored_alpha, stored_samples
 from .limits import describe
+from .maps import bands, copied
 from .mrc import write_mrc
 from .output import atomic
 from .picture import Picture, as_floats
@@ -19,6 +21,7 @@ from .stack import write_npy, write_tiff
 from .tiff_metadata import TiffMetadata
 
 _LONGEST_SIDE = {".jpg": 65_500, ".jpeg": 65_500, ".png": 1_000_000}
+_PIXELS_A_WRITE = 2**20
 
 
 def write_image(
@@ -55,7 +58,7 @@ def write_image(
         array = as_floats(array)
     if output_ending(path) == ".npy":
         with atomic(path) as temporary:
-            write_npy(temporary, [array], array.shape, array.dtype)
+            write_npy(temporary, bands(array), array.shape, array.dtype)
         return
 
     colour = array.ndim > 2 and array.shape[-1] == 3 and (like is None or like.colour)
@@ -73,26 +76,33 @@ def write_image(
     planes = np.moveaxis(real, -1, 0) if colour else real
     if ending == ".mrc":
         with atomic(path) as temporary:
-            stack = planes.reshape(-1, *planes.shape[-2:])
-            write_mrc(temporary, stack, planes.shape if planes.ndim == 2 else stack.shape, pixel_size)
+            stacked = planes.shape if planes.ndim == 2 else (math.prod(planes.shape[:-2]), *planes.shape[-2:])
+            write_mrc(temporary, bands(planes), stacked, pixel_size)
         return
     if ending in FITS_ENDINGS:
         with atomic(path) as temporary:
-            write_fits(temporary, [planes], planes.shape, np.result_type(real, np.float32), metadata.get("FITS"))
+            write_fits(temporary, bands(planes), planes.shape, np.result_type(real, np.float32), metadata.get("FITS"))
         return
-    samples = stored_samples(real, ending, like, colour=colour).reshape(*shape, -1)
-    if like is not None and like.alpha is not None and ending in (".png", ".tif", ".tiff"):
-        if like.alpha.shape != shape:
-            raise refusal(path, f"the alpha channel of `like` is not {describe(shape)}; leave `like` out")
-        samples = np.concatenate([samples, stored_alpha(like.alpha, samples.dtype)[..., None]], axis=-1)
+    alpha = like.alpha if like is not None and ending in (".png", ".tif", ".tiff") else None
+    if alpha is not None and alpha.shape != shape:
+        raise refusal(path, f"the alpha channel of `like` is not {describe(shape)}; leave `like` out")
+
+    def stored(part: tuple[int | slice, ...]) -> np.ndarray:
+        samples = stored_samples(copied(real[part]), ending, like, colour=colour)
+        samples = samples if colour else samples[..., None]
+        if alpha is not None:
+            samples = np.concatenate([samples, stored_alpha(copied(alpha[part]), samples.dtype)[..., None]], axis=-1)
+        return np.ascontiguousarray(samples[..., 0] if samples.shape[-1] == 1 else samples)
+
     with atomic(path) as temporary:
-        pages = np.ascontiguousarray(samples).reshape(-1, *samples.shape[-3:])
-        pages = pages[..., 0] if pages.shape[-1] == 1 else pages
         if ending in (".tif", ".tiff"):
             tags = TiffMetadata.of_size(pixel_size, imagej=True) if pixel_size else metadata.get("TIFF")
-            write_tiff(temporary, pages, pages.shape, pages.dtype, tags, outer)
+            rows, first = 1 + _PIXELS_A_WRITE // shape[-1], stored((*[0] * (len(shape) - 2), slice(1)))
+            starts = itertools.product(np.ndindex(*shape[:-2]), range(0, shape[-2], rows))
+            parts = (stored((*page, slice(start, start + rows))) for page, start in starts)
+            write_tiff(temporary, parts, (math.prod(shape[:-2]), shape[-2], *first.shape[1:]), first.dtype, tags, outer)
         else:
-            _encode(temporary, ending, pages[0])
+            _encode(temporary, ending, stored((0,) * (len(shape) - 2)))
 
 
 def _encode(path: Path, ending: str, page: np.ndarray) -> None:

@@ -87,7 +87,7 @@ def write_tiff(
     metadata: TiffMetadata | None = None,
     outer: dict[str, int] | None = None,
 ) -> None:
-    """Write pages of grey or RGB, with or without alpha.
+    """Write pages of grey or RGB, with or without alpha. A page may come in several bands of rows.
 
     `shape` is ``(pages, H, W[, channels])``, and `outer` has the named axes that the pages run through.
     """

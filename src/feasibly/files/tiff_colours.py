@@ -1,5 +1,7 @@
 """Decoding TIFF pages to the grey or RGB samples that a viewer shows."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,9 +9,10 @@ import numpy as np
 
 from .errors import FilePath, refusal
 from .limits import check_size
+from .maps import copied, release, temporary_array
 from .picture import Picture, from_channels, upright, without_false_colour
 from .tiff_metadata import read_metadata
-from .tiff_pages import open_pages
+from .tiff_pages import TiffPages, open_pages
 
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _CHANNELS = {_MIN_IS_WHITE: 1, _MIN_IS_BLACK: 1, _RGB: 3, _PALETTE: 1, _CMYK: 4, _YCBCR: 3}
@@ -23,12 +26,53 @@ def read_tiff(path: FilePath) -> Picture:
         tags = pages.first
         check_size(path, (*pages.shape[:3], 3) if tags.photometric == _PALETTE else pages.shape)
         _check_colours(path, tags)
-        orientation = tags.tags.valueof("Orientation")
-        stored = np.stack([upright(pages.page(i), orientation) for i in range(pages.shape[0])])
-        shown = _shown(stored.astype(stored.dtype.newbyteorder("="), copy=False), tags)
-        metadata = read_metadata(pages.file, tags, turned=orientation in (5, 6, 7, 8))
+        shown = _shown_pages(pages, range(pages.shape[0]))
+        return _described(pages, from_channels(_arranged(pages, shown)))
+
+
+def map_tiff(
+    path: FilePath, is_large: Callable[[int], bool], claim: Callable[[int], None], folder: FilePath | None
+) -> Picture | None:
+    """For `open_image`. None if the file is to be read whole."""
+    with open_pages(path) as pages:
+        tags, samples = pages.first, math.prod(pages.shape)
+        if not is_large(samples):
+            return None
+        _check_colours(path, tags)
+        if tags.photometric == _PALETTE or (tags.photometric == _MIN_IS_WHITE and tags.dtype.kind == "f"):
+            claim(samples)  # how one page is shown depends on the others
+            return None
+        is_plain = tags.photometric in (_MIN_IS_BLACK, _RGB) and pages.shape[3] == _CHANNELS[tags.photometric]
+        shown = pages.whole() if is_plain and _orientation(tags) in (None, 1) else None
+        if shown is None:
+            claim(samples // pages.shape[0])
+            for index in range(pages.shape[0]):
+                page = _shown_pages(pages, [index])[0]
+                shown = temporary_array((pages.shape[0], *page.shape), page.dtype, folder) if shown is None else shown
+                shown[index] = page
+                release(shown)
+        assert shown is not None
+        shown, channels = _arranged(pages, shown), shown.shape[-1]
+        data, alpha = shown[..., :3] if channels >= 3 else shown[..., 0], shown[..., -1] if channels in (2, 4) else None
+        return _described(pages, Picture(data, channels >= 3, alpha, shown.dtype.newbyteorder("=")))
+
+
+def _orientation(tags: Any) -> Any:
+    return tags.tags.valueof("Orientation")
+
+
+def _shown_pages(pages: TiffPages, chosen: Sequence[int]) -> np.ndarray:
+    stored = np.stack([upright(copied(pages.page(index)), _orientation(pages.first)) for index in chosen])
+    return _shown(stored.astype(stored.dtype.newbyteorder("="), copy=False), pages.first)
+
+
+def _arranged(pages: TiffPages, shown: np.ndarray) -> np.ndarray:
     outer = tuple(pages.outer.values()) or shown.shape[: len(shown) > 1]
-    picture = from_channels(shown.reshape(*outer, *shown.shape[1:]))
+    return shown.reshape(*outer, *shown.shape[1:])
+
+
+def _described(pages: TiffPages, picture: Picture) -> Picture:
+    metadata = read_metadata(pages.file, pages.first, turned=_orientation(pages.first) in (5, 6, 7, 8))
     return replace(picture, axes="".join(pages.outer), metadata={"TIFF": metadata})
 
 

@@ -52,11 +52,21 @@ class TiffPages:
         if self._bytes is None:
             samples = self._pages[index].asarray().reshape(self.first.shaped)
         else:
-            listed = min(index, len(self._pages) - 1)
-            offset = self._pages[listed].dataoffsets[0] + (index - listed) * self.first.nbytes
             dtype = self.first.dtype.newbyteorder(self.file.byteorder)
-            samples = np.ndarray(self.first.shaped, dtype, self._bytes, offset)
+            samples = np.ndarray(self.first.shaped, dtype, self._bytes, self._offset(index))
         return np.moveaxis(samples, 0, -1).reshape(self._page_shape)
+
+    def whole(self) -> np.ndarray | None:
+        """Map all pages as one array, if they are stored plainly and evenly spaced."""
+        steps = np.diff([self._offset(index) for index in range(self.shape[0])]) if self.mapped else None
+        if steps is None or (len(steps) and (np.ptp(steps) or steps[0] <= 0)):
+            return None
+        page = self.page(0)
+        return np.ndarray(self.shape, page.dtype, self._bytes, self._offset(0), (int(steps[:1].sum()), *page.strides))
+
+    def _offset(self, index: int) -> int:
+        listed = min(index, len(self._pages) - 1)
+        return int(self._pages[listed].dataoffsets[0] + (index - listed) * self.first.nbytes)
 
     def _check_chain(self) -> None:
         # tifffile stops at a broken link between pages and carries on with those it has.

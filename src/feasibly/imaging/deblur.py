@@ -1,31 +1,25 @@
 """Deblurring, and denoising as its simplest case."""
 
+import contextlib
 import os
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
+from feasibly.core.memory import Budget, budget
+from feasibly.core.meter import Meter
 from feasibly.engine.driver import Callback
 from feasibly.imaging.job import Job
-from feasibly.imaging.model import Tuning
-from feasibly.imaging.pictures import Layout
-from feasibly.imaging.psf import as_psf, margins_of, mended
-from feasibly.imaging.recover import Plan, PriorName, recover
+from feasibly.imaging.overview import Source
+from feasibly.imaging.pictures import has_colour
+from feasibly.imaging.psf import as_psf, mended
+from feasibly.imaging.recover import Plan, PriorName
 from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.restoring import Restoring
+from feasibly.imaging.samples import in_parts
 from feasibly.imaging.shrinking import Denoiser
-from feasibly.imaging.window import Window, neutral
-from feasibly.operators import Convolution, Multiply
+from feasibly.imaging.tiles import Tiles
+from feasibly.imaging.tiling import Crew
 from feasibly.sets.base import Family
-
-_DEBLURRING = Tuning(
-    strength=1.7,
-    knee=0.7,
-    settled=1.1e-3,
-    slack=0.01,
-    advice="check the PSF's size and direction, and that the planes of a stack are not channels or times",
-)
-_DENOISING = Tuning(strength=1.9, knee=0.45, settled=2e-3, slack=0.01, advice="check the limits and any further sets")
 
 
 def deblur(
@@ -42,6 +36,7 @@ def deblur(
     callback: Callback | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
 ) -> Recovery:
     """Undo a known blur. What lay beyond the borders is solved for too, so edges do not ring.
 
@@ -70,6 +65,10 @@ def deblur(
         Further sets that the image must lie in.
     backend, callback, progress, checkpoint
         As for `feasibly.solve`.
+    memory : int or str, optional
+        The most that the call may take, in bytes or as in "2G"; by default 60% of what is free. An image that needs
+        more is read and solved in tiles, so it may be a memory map or an HDF5 dataset. The callback then sees a tile,
+        the checkpoint is a folder, and a result of over a quarter of this size is a `numpy.memmap` of a temporary file.
 
     Examples
     --------
@@ -79,17 +78,12 @@ def deblur(
     >>> bool(abs(result.x - sharp[1:-1, 1:-1]).max() < 0.1)
     True
     """
-    job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
-    plan, given = Plan(noise, prior, pilot, "patches"), as_psf(psf, len(layout.axes))
-    kernel, job.warnings = mended(given)
-    padding = margins_of(kernel, layout.planes.ndim)
-    shape = tuple(size + sum(margin) for size, margin in zip(layout.planes.shape, padding, strict=True))
-    blur, blur_given = (Convolution(neutral(weights), shape, boundary="valid") for weights in (kernel, given))
-    job.look_through(Window(margins_of(kernel, kernel.ndim), layout.colour))
-    model = layout.model(blur, kernel, _DEBLURRING, plan.noise, limits)
-    return recover(
-        job, model, np.pad(model.samples.values, padding, "edge"), plan, layout.identities(blur_given, limits)
+    job, task = (
+        Job(image, sets, backend, callback, progress, checkpoint),
+        Restoring(Plan(noise, prior, pilot, "patches"), limits),
     )
+    source = _source(image, colour)
+    return _alone(source, with_psf(task, job, psf, source.ndim), job, budget(memory), progress)
 
 
 def denoise(
@@ -105,6 +99,7 @@ def denoise(
     callback: Callback | None = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
 ) -> Recovery:
     """Remove white noise, that of photons, or that of a camera's JPEG. The arguments are those of `deblur`.
 
@@ -115,12 +110,27 @@ def denoise(
     >>> round(result.noise, 1), bool(result.x.std() < 0.02)
     (0.1, True)
     """
-    job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
-    job.look_through(Window(colour=layout.colour))
-    return denoise_layout(job, layout, Plan(noise, prior, pilot, "patches"), limits)
+    job, task = (
+        Job(image, sets, backend, callback, progress, checkpoint),
+        Restoring(Plan(noise, prior, pilot, "patches"), limits),
+    )
+    return _alone(_source(image, colour), task, job, budget(memory), progress)
 
 
-def denoise_layout(job: Job, layout: Layout, plan: Plan, limits: tuple[float, float] | None) -> Recovery:
-    same = Multiply(1, layout.planes.shape)
-    model = layout.model(same, np.ones((1, 1)), _DENOISING, plan.noise, limits)
-    return recover(job, model, model.samples.values, plan, layout.identities(same, limits))
+def with_psf(task: Restoring, job: Job, psf: Any, ndim: int) -> Restoring:
+    """The job is given any doubts about the PSF."""
+    given = as_psf(psf, ndim)
+    kernel, job.warnings = mended(given)
+    return task._replace(psf=kernel, given=given)
+
+
+def _source(image: Any, colour: bool | None) -> Source:
+    image = in_parts("image", image)
+    return Source(image, has_colour(tuple(image.shape), colour))
+
+
+def _alone(source: Source, task: Restoring, job: Job, room: Budget, progress: bool) -> Recovery:
+    with contextlib.closing(Meter("recovering", "tiles")) as meter:
+        result = Tiles(source, task, job, room, Crew(None, meter if progress else None)).result()
+    assert result is not None
+    return result

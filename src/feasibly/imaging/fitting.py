@@ -19,7 +19,8 @@ class Fitting:
 
     def __init__(self, job: Job, model: ForwardModel, dtype: Any) -> None:
         self.job, self.backend, self.model, self.dtype = job, job.backend, model, dtype
-        self.contrast, self.outliers = model.samples.contrast(), np.zeros(0, np.int64)
+        self.contrast = model.samples.contrast() if model.tile is None else model.tile.contrast
+        self.outliers = np.zeros(0, np.int64)
         self.largest = float(np.abs(model.samples.values).max())
         self.leave_out(self.outliers)
 

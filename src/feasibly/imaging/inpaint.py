@@ -10,12 +10,12 @@ from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_mask
 from feasibly.engine.driver import Callback
-from feasibly.imaging.deblur import denoise_layout
 from feasibly.imaging.job import Job
 from feasibly.imaging.noise.pictures import colour_basis
 from feasibly.imaging.pictures import Layout
 from feasibly.imaging.recover import Plan, PriorName
 from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.restoring import Restoring
 from feasibly.imaging.shrinking import Denoiser, Likeness, Shrinker
 from feasibly.imaging.verdict import meet
 from feasibly.imaging.window import Window, neutral
@@ -92,7 +92,7 @@ def inpaint(
         with job, job.backend.context():
             layout.planes = to_host(_fill(job, y, hole, layout.axes, _TENSION, [], coarse=True))
         layout.top = None
-        result = denoise_layout(job, layout, plan, limits)
+        result = Restoring(plan, limits).recover(job, layout)
         return result._replace(ignored=result.ignored + ignored)
 
     saved = job.resume([(y, hole, box)], plan.label)

@@ -70,7 +70,8 @@ class Job:
     def part(self, checkpoint: Any, watch: Callable[[float], None] | None) -> "Job":
         """A new job with the same options, for a piece of this one's data."""
         job = Job(None, (), None, self.callback, watch or False, checkpoint)
-        job.backend, job.name, job.sets = self.backend, self.name, self._given_sets
+        job.backend, job.name = self.backend, self.name
+        job.sets = job._given_sets = self._given_sets
         return job
 
     def unseen(self) -> "Job":
@@ -93,7 +94,7 @@ class Job:
     def look_through(self, window: Window) -> None:
         """Have the user's sets, the callback and the result see only the image."""
         self.window = window
-        self.sets = [Windowed(family, window) if window != Window() else family for family in self.sets]
+        self.sets = [Windowed(family, window) if window != Window() else family for family in self._given_sets]
 
     def place(self, array: np.ndarray) -> Array:
         return move(self.backend, array)

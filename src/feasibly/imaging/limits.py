@@ -37,11 +37,16 @@ def as_limits(limits: Any) -> Limits:
     return Limits(*limits)
 
 
-def natural_limits(image: np.ndarray, noise: Noise, top: float | None, margins: Any, *, scattered: bool) -> Limits:
-    """For (channels, planes, rows, columns): from the sky up, or else from 0 up if the type or the data suggest it."""
-    unsigned = (
-        top is not None or (image.min() >= -6 * noise.level and image.mean() > 2 * noise.level) or image.min() >= 0
-    )
+def is_unsigned(image: np.ndarray, level: float, whole: bool | None = None) -> bool:
+    """Whether the data suggests that the scene is not negative. A dark tile follows the `whole`."""
+    is_bright = image.mean() > 2 * level if whole is None else whole
+    return bool((image.min() >= -6 * level and is_bright) or (image.min() >= 0 and whole is not False))
+
+
+def natural_limits(
+    image: np.ndarray, noise: Noise, top: float | None, margins: Any, *, scattered: bool, unsigned: bool
+) -> Limits:
+    """For (channels, planes, rows, columns): from the sky up, or else from 0 up if it is `unsigned`."""
     lowest = 0.0 if unsigned else -math.inf
     unevenness = np.ones((len(image), 1, 1, 1)) if noise.unevenness is None else noise.unevenness
     skies = [_sky(own, noise, uneven, scattered) for own, uneven in zip(image, unevenness, strict=True)]

@@ -39,6 +39,15 @@ class Smoothing(NamedTuple):
     weight: float
 
 
+class Tile(NamedTuple):
+    """What a part of a picture is told of the whole."""
+
+    contrast: float
+    is_solid: bool  # whether the whole shows solid shapes
+    core: tuple[slice, ...]  # the samples that no other tile accounts for
+    origin: tuple[int, int]  # its first row and column
+
+
 class ForwardModel(NamedTuple):
     """Measurements y = A x + noise. The axes of x that are not those of space come first, and are channels."""
 
@@ -59,6 +68,7 @@ class ForwardModel(NamedTuple):
     has_views: bool = False  # whether the rows of y are exposures, each of which may be bad as a whole
     corrections: tuple[str, ...] = ()  # what was done about the instrument's faults
     smoothing: Smoothing | None = None  # if it is settled already
+    tile: Tile | None = None
 
     @property
     def blurs(self) -> bool:

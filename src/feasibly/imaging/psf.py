@@ -62,6 +62,12 @@ def spread(psf: np.ndarray) -> float:
     return float(sum(np.sum(weights * offset**2) for offset in offsets))
 
 
+def reaches(psf: np.ndarray) -> list[float]:
+    """How far a border is felt along each axis, in a deblurred image."""
+    offsets, weights = _offsets(psf)
+    return [4 * float(np.sum(weights * offset**2)) ** 0.5 for offset in offsets]
+
+
 def _without_pedestal(psf: np.ndarray) -> np.ndarray | None:
     """A spot's own tail falls toward the corners, and a camera's offset does not."""
     from scipy.ndimage import binary_dilation, binary_propagation

@@ -64,7 +64,7 @@ def coarse_image(job: Job, model: ForwardModel, start: np.ndarray, stages: int, 
     return to_host(run.x)
 
 
-class _Recovering:
+class Recovering:
     """A run that can be saved after any stage or round, and cut short at any moment."""
 
     def __init__(self, work: Fitting, x: Array, settings: Settings, saved: dict[str, np.ndarray] | None) -> None:
@@ -97,7 +97,8 @@ class _Recovering:
 
     def _with_variation_if_solid(self) -> None:
         self.patched = self.saved["patched"] if "patched" in self.saved else to_host(self.x)
-        if has_solid_shapes(self.job.window._replace(colour=False).show(self.work.backend, self.patched)):
+        tile, shown = self.work.model.tile, self.job.window._replace(colour=False).show(self.work.backend, self.patched)
+        if has_solid_shapes(shown) if tile is None else tile.is_solid:
             self._by_variation()
             self.x = VARIATIONS_SHARE * self.x + (1 - VARIATIONS_SHARE) * self.job.place(self.patched)
         self.patched = None
@@ -167,7 +168,7 @@ def recover(
         settings = (
             Settings(0.0, warming_up=not callable(start)) if saved is None else Settings(*saved["numbers"].tolist())
         )
-        run = _Recovering(Fitting(job, model, x.dtype), x, settings, saved)
+        run = Recovering(Fitting(job, model, x.dtype), x, settings, saved)
         del x, start
         check_scale(run.work)
         try:

@@ -66,10 +66,10 @@ def no_samples(name: str) -> ValueError:
 
 
 def in_parts(name: str, value: Any) -> Any:
-    """The value itself if it can be read in parts, as NumPy's and h5py's arrays can; or else its measurements."""
+    """The value on the host if it can be read in parts, as arrays and HDF5 datasets can; or else its measurements."""
+    value = to_host(value) if is_array(value) and not isinstance(value, np.ndarray) else value
     is_sliced = all(hasattr(value, own) for own in ("shape", "dtype", "__getitem__")) and not hasattr(value, "iloc")
-    is_plain = isinstance(value, np.ndarray) or not is_array(value)
-    return value if is_sliced and is_plain and math.prod(value.shape) else measurements(name, value, gaps=True)
+    return value if is_sliced and math.prod(value.shape) else measurements(name, value, gaps=True)
 
 
 def part_of(name: str, source: Any, index: Any) -> np.ndarray:

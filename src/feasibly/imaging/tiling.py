@@ -1,6 +1,7 @@
 """Cutting an axis into overlapping spans, fading between them, and sharing the pieces among MPI ranks."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -27,6 +28,12 @@ class Cuts(NamedTuple):
 
     def span(self, index: int) -> slice:
         return slice(self.starts[index], self.starts[index] + self.length)
+
+    def core(self, index: int) -> slice:
+        """The part of a span that is nearer to its middle than to another's, counted from its start."""
+        ends = [(a + b + self.length) // 2 for a, b in itertools.pairwise(self.starts)]
+        start, stop = [0, *ends, self.size][index : index + 2]
+        return slice(start - self.starts[index], stop - self.starts[index])
 
     def _ramp(self, index: int) -> np.ndarray:
         """On the whole axis."""

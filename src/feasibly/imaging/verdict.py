@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -126,7 +127,8 @@ def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
     elif not model.given:
         noise = max(noise, misfit)
     if model.blurs and len(work.outliers):
-        *_, row, column = np.unravel_index(work.outliers[0], model.samples.values.shape)
+        place = np.unravel_index(work.outliers[0], model.samples.values.shape)[-2:]
+        row, column = np.add(place, model.tile.origin if model.tile else 0)
         job.warnings.append(
             f"Some samples, the first in row {row} and column {column}, are sharper than the PSF allows. They were "
             "found late and may have marked the image: mask them, or make them NaN."
@@ -147,4 +149,6 @@ def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
     data = Preimage(A, Ball(noise * math.sqrt(max(work.count, 1)), center=job.place(y)))
     job.log_stage(misfit, bound)
     sets = [data, TotalVariationBall(bound, axes=model.axes), *work.known()]
-    return job.finish(sets, x, noise=float(noise), bound=bound, ignored=y.size - work.count, corrections=corrections)
+    own: Any = (..., *(model.tile.core if model.tile else ()))
+    ignored = 0 if left_out is None else int(np.count_nonzero(left_out[own]))
+    return job.finish(sets, x, noise=float(noise), bound=bound, ignored=ignored, corrections=corrections)

@@ -52,9 +52,11 @@ def cut_blocks(image: np.ndarray, basis: np.ndarray) -> Blocks | None:
     usable &= ~painted | (painted.mean() > 0.5)
     if usable.sum() < max(_FEWEST_BLOCKS, len(usable) / 10):
         return None
-    pixels = blocks[:, usable].reshape(len(image), -1, SIDE**2).astype(np.float64)
-    spectra = np.tensordot(basis, pixels, 1) @ np.kron(cosines(SIDE), cosines(SIDE)).T
-    return Blocks(spectra**2, pixels.mean(axis=(0, 2)), dark[usable])
+    spectra = blocks[:, usable].reshape(len(image), -1, SIDE**2).astype(np.float64)
+    del blocks, lines
+    means, spectra = spectra.mean(axis=(0, 2)), np.tensordot(basis, spectra, 1)
+    spectra = spectra @ np.kron(cosines(SIDE), cosines(SIDE)).T
+    return Blocks(np.square(spectra, out=spectra), means, dark[usable])
 
 
 def calm_order(power: np.ndarray, expected: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

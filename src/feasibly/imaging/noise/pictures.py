@@ -95,7 +95,7 @@ def white_survey(channels: int, level: float) -> list[Survey]:
     return [Survey(slice(None), np.full((channels, SIDE, SIDE), level**2), None)]
 
 
-def noise_of(image: np.ndarray, surveys: list[Survey], *, blurred: bool) -> Noise:
+def noise_of(image: np.ndarray, surveys: list[Survey], *, blurred: bool, least_uneven: float = _LEAST_UNEVEN) -> Noise:
     """The model for a picture without gaps."""
     from scipy.ndimage import maximum_filter, uniform_filter
 
@@ -114,10 +114,19 @@ def noise_of(image: np.ndarray, surveys: list[Survey], *, blurred: bool) -> Nois
     if not mean > 0:
         return Noise(0.0, 0.0)
     bands = np.concatenate([(part.bands + 1e-300) / (part.variance + 1e-300) * mean for part in surveys])
-    if blurred and variances.std(dtype=np.float64) < _LEAST_UNEVEN * mean:
+    if blurred and variances.std(dtype=np.float64) < least_uneven * mean:
         return Noise(mean**0.5, mean**0.5, bands=bands)
     unevenness = np.maximum(variances / mean, 1e-4, out=variances)
     return Noise(mean**0.5, mean**0.5, unevenness, max(part.photon for part in surveys), bands)
+
+
+def noise_in_tile(image: np.ndarray, surveys: list[Survey], whole: Noise, *, blurred: bool) -> Noise:
+    """As uneven as the whole's, and with the same corrections of its level."""
+    if whole.unevenness is None or whole.bands is None:
+        return whole
+    own = noise_of(image, surveys, blurred=blurred, least_uneven=0.0)
+    louder = own.level / float(whole.bands.mean()) ** 0.5
+    return own._replace(level=whole.level * louder, effective=whole.effective * louder)
 
 
 def under_blur(noise: Noise, surveys: list[Survey], fit: SpectralFit | None, seams: float) -> Noise:
