@@ -17,6 +17,8 @@ CASES = (
     "sparse_solve",
     "xray",
     "tooth",
+    "volumes",
+    "streaming",
     "deblur_step",
     "deblur_solve",
     "denoise",
@@ -38,6 +40,7 @@ PACKAGES = (
     "pylops",
     "bm3d",
     "astra-toolbox",
+    "svmbir",
     "mpi4py",
 )
 THREADS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -80,7 +83,7 @@ def main() -> None:
     results = {"machine": describe_machine(), "quick": options.quick, "runs": []}
     for cores in options.cores or dict.fromkeys([every] if options.quick else [every, 1]):
         for name in options.cases:
-            if cores == 1 < every and name in ("growth", "ranks"):
+            if cores == 1 < every and name in ("growth", "ranks", "volumes", "streaming"):
                 continue
             print(f"{name} on {cores} cores", file=sys.stderr)
             command = [

@@ -2,6 +2,8 @@
 
 import dataclasses
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -68,6 +70,19 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     elif hasattr(getattr(array, "device", None), "synchronize"):
         array.device.synchronize()
     return answer, time.perf_counter() - began
+
+
+def command(*arguments: Any) -> tuple[float, float]:
+    """Run `feasibly` in a process of its own, and return its seconds and its peak memory in MiB."""
+    began = time.perf_counter()
+    # A child inherits its parent's peak, so a small process stands between.
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    line = [sys.executable, "-c", script, sys.executable, "-m", "feasibly", *map(str, arguments), "--quiet"]
+    peak = int(subprocess.check_output(line))
+    return time.perf_counter() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def on_host(array: Any) -> np.ndarray:

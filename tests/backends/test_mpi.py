@@ -16,7 +16,7 @@ from feasibly.backends.mpi import launched_team
 from feasibly.imaging.phantom import scan_ellipses
 
 ANGLES = np.arange(12) * np.pi / 12
-STACK = scan_ellipses(24, ANGLES[:, None], np.arange(24) - 12.0)[:, None] * np.linspace(0.05, 0.1, 5)[:, None]
+STACK = scan_ellipses(24, ANGLES[:, None], np.arange(24) - 12.0)[:, None] * np.linspace(0.05, 0.1, 40)[:, None]
 
 
 def launch(ranks, folder, *arguments):
@@ -34,7 +34,7 @@ def test_solves(tmp_path, ranks):
     assert (done.returncode, done.stdout.count("all done")) == (0, ranks), done.stderr
 
 
-def test_ranks_share_a_volumes_slices(tmp_path, ranks=3):
+def test_ranks_share_a_volumes_slabs(tmp_path, ranks=3):
     np.save(tmp_path / "scan.npy", STACK)
     line = ["-m", "feasibly", "ct", "scan.npy", "--angles", "0:180", "-o", "volume.npy", "--checkpoint", "saved"]
     done = launch(ranks, tmp_path, *line)
@@ -42,10 +42,25 @@ def test_ranks_share_a_volumes_slices(tmp_path, ranks=3):
     volume = np.load(tmp_path / "volume.npy")
     np.testing.assert_allclose(volume, fs.imaging.ct(STACK.astype("f"), ANGLES).x, atol=2e-3)
 
-    (tmp_path / "saved" / "slice-00001.npz").write_bytes(b"damaged")  # only rank 1 reads it
+    (tmp_path / "saved" / "slab-00017-23.npz").write_bytes(b"damaged")  # only rank 1 reads it
     done = launch(ranks, tmp_path, *line)
     assert (done.returncode, done.stderr.count("damaged"), "Traceback" in done.stderr) == (2, ranks, False)
     np.testing.assert_array_equal(np.load(tmp_path / "volume.npy"), volume)
+
+
+@pytest.mark.thorough
+def test_ranks_share_a_pictures_tiles(tmp_path):
+    stack = np.random.default_rng(0).normal(1, 0.1, (9, 256, 256)).astype("f")
+    np.save(tmp_path / "stack.npy", stack)
+    # The checkpoint's tiles are those that a smaller memory would have cut.
+    tiled = fs.imaging.denoise(stack, memory="34M", checkpoint=tmp_path / "saved")
+    first, *others = sorted((tmp_path / "saved").iterdir())
+    for path in others:
+        path.unlink()
+    done = launch(2, tmp_path, "-m", "feasibly", "denoise", "stack.npy", "-o", "out.npy", "--checkpoint", "saved")
+    assert (done.returncode, done.stdout.count("Wrote")) == (0, 1), done.stderr
+    assert sorted((tmp_path / "saved").iterdir()) == [first, *others] and len(others) > 1
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tiled.x, atol=5e-3)
 
 
 def test_slurms_tasks_are_a_team_only_under_pmix(monkeypatch):

@@ -89,3 +89,15 @@ def test_an_image_that_fails_its_data_has_exit_code_3(run):
     np.save("in.npy", counts(5 * CELLS[:2], (0, 1.5, 1.5)))
     code, out, err = run("deblur in.npy --psf gaussian:1.5 -o out.npy")
     assert (code, "meets every" in out, "channels or times" in err) == (3, False, True)
+
+
+def test_memory_limits_a_command_and_its_channels_stream(run, monkeypatch):
+    stack = np.random.default_rng(0).poisson(300, (3, 2, 40, 48)).astype(np.uint16)
+    tifffile.imwrite("cells.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    code, _, err = run("denoise cells.tif -o whole.tif --memory 100M")
+    assert code == 2 and "of memory, and only 100M is allowed" in err
+    assert run("denoise cells.tif -o whole.tif --memory 20G -q")[0] == 0
+    monkeypatch.setattr("feasibly.cli.pictures._READ_SHARE", 0)
+    monkeypatch.setattr("feasibly.imaging.scratch._MOST_SHARE", 0)
+    assert run("denoise cells.tif -o streamed.tif --plot plot.png -q")[0] == 0
+    np.testing.assert_array_equal(tifffile.imread("streamed.tif"), tifffile.imread("whole.tif"))

@@ -20,6 +20,13 @@ def test_a_log_gets_whole_lines_and_none_from_a_quick_run(capsys, monkeypatch):
     assert text.splitlines()[-1].startswith(f"recovering: {result.iterations} iterations in ")
 
 
+def test_the_time_left_follows_from_the_share_that_is_done(capsys, monkeypatch):
+    clock = iter([0, 600])
+    monkeypatch.setattr(meter.time, "monotonic", lambda: next(clock))
+    meter.Meter("reconstructing", "slices", 400).show(100, share=0.25)
+    assert capsys.readouterr().err == "reconstructing: 100 of 400 slices in 10 min, about 30 min left\n"
+
+
 def test_a_terminal_gets_a_bar(capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     fs.solve(SETS, [5, 5], progress=True)

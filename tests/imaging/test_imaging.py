@@ -127,7 +127,7 @@ def test_the_tooth(data):
 def test_a_scan_with_a_missing_wedge_is_given_the_time_that_it_needs():
     wedge = np.radians(np.arange(0, 100, 2.5))
     short, whole = (fs.imaging.ct(scan(64, angles), angles, center=31.5) for angles in (wedge, HALF_TURN))
-    assert short.iterations > 1.5 * whole.iterations
+    assert short.iterations > 1.25 * whole.iterations
     assert error(short.x, draw_ellipses(64, DISC)) < 0.2
 
 

@@ -11,6 +11,7 @@ from feasibly.backends import launcher
 _PREFIXES = "KMGT"
 _DEFAULT_SHARE = 0.6  # of what is free; the rest is for other programs, and for the system's cache of files
 _CODE_BYTES = 256 * 2**20  # the libraries that load later, and numba while it compiles
+_GRAIN = 96 * 2**20
 
 
 def as_bytes(size: Any) -> float:
@@ -82,5 +83,5 @@ def budget(memory: Any, *, whole_process: bool = False) -> Budget:
         return Budget(_DEFAULT_SHARE * free, free, 0, is_given=False)
     given = Budget(as_bytes(memory), as_bytes(memory), 0, is_given=True)
     # Rounded, so that the same command cuts the same tiles each time.
-    held = _CODE_BYTES * (1 + math.ceil(psutil.Process().memory_info().rss / _CODE_BYTES))
+    held = _CODE_BYTES + _GRAIN * math.ceil(psutil.Process().memory_info().rss / _GRAIN)
     return given.without(held) if whole_process else given

@@ -53,8 +53,9 @@ class Source(NamedTuple):
 def _blocks(source: Source, wanted: Shape, most: int) -> list[np.ndarray]:
     """Of about so many pixels in all, from all over the picture."""
     space, shape = np.array(source.space), np.minimum(source.space, wanted)
-    counts, limit = np.maximum(np.round(space / shape), 1).astype(int), max(most // math.prod(shape.tolist()), 4)
-    if counts.prod() <= limit:
+    counts, limit = -(-space // shape), max(most // math.prod(shape.tolist()), 4)
+    if math.prod(source.space) <= most:  # each pixel counts once
+        shape, limit = np.maximum(space // counts, shape // 2), int(counts.prod())
         shares = np.array([*itertools.product(*((np.arange(n) + 0.5) / n for n in counts))])
     else:  # spares for those that turn out to be blank
         shares = (0.5 + np.arange(16 * limit)[:, None] * _STRIDES) % 1

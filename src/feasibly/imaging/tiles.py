@@ -30,10 +30,11 @@ from feasibly.sets.variation import slope_lengths
 # Copies of the unknowns at the peak of a solve; and of the sample, while it is examined.
 _COPIES, _COPIES_OF_SAMPLE = 28, 10
 _LEAST_SAMPLED, _MOST_SAMPLED = 2**17, 2**21  # pixels
-_SURVEY_BYTES = 20 * 2**20  # for the blocks of a channel that show its noise
+_SURVEY_BYTES = 27 * 2**20  # for the blocks of a channel that show its noise
 _PATCH_REACH, _FADE, _FADE_IN_DEPTH = 10, 8, 2  # in pixels
 # Arrays above this size come fresh from the system each time, which costs about so much more.
 _QUICK_BYTES, _SLOWER = 2**25, 1.15
+_BLANK = "Whole tiles have no usable sample, and were filled with the image's mean: do not trust the result there."
 
 
 def _saved_shape(checkpoint: Any) -> Shape | None:
@@ -121,20 +122,30 @@ class Tiles:
         longest = crew.least(lambda: self._tile_shape(overlaps, room))
         grid = [cuts(size, most, *own) for size, most, own in zip(source.space, longest, overlaps, strict=True)]
         x = crew.together(lambda: result_array(shape, self.dtype, self.budget)[0] if crew.leads else None)
-        parts = self._fill(x, view, grid)
+        parts, blank = self._fill(x, view, grid)
         if not crew.leads:
             return None
         doubts = (*job.warnings, *(first for (_, first), *_ in by_kind([part.warnings for part in parts])))
-        details = {"noise": max(part.noise for part in parts), "bound": self._variation(x, grid), "warnings": doubts}
+        ignored, doubts = blank + sum(part.ignored for part in parts), doubts + (_BLANK,) * bool(blank)
+        details = {
+            "ignored": ignored,
+            "noise": max(part.noise for part in parts),
+            "bound": self._variation(x, grid),
+            "warnings": doubts,
+        }
         return Recovery._joined(parts, x=x if isinstance(x, np.memmap) else job.place(x), **details)
 
-    def _fill(self, x: np.ndarray, view: Overview, grid: list[Cuts]) -> list[Recovery]:
-        source, job, parts = self.source, self.job, []
+    def _fill(self, x: np.ndarray, view: Overview, grid: list[Cuts]) -> tuple[list[Recovery], int]:
+        """Returns the tiles' results, and the number of samples in the tiles that have none."""
+        source, job, parts, blank = self.source, self.job, [], 0
         places = list(itertools.product(*(range(len(own.starts)) for own in grid)))
         size = "x".join(str(own.length) for own in grid)
 
         def box(place: Shape) -> Any:
             return tuple(own.span(at) for own, at in zip(grid, place, strict=True))
+
+        def core(place: Shape) -> Any:
+            return tuple(own.core(at) for own, at in zip(grid, place, strict=True))[-source.ndim :]
 
         def solve(index: int, tile: np.ndarray | None, watch: Watcher) -> tuple[np.ndarray, Recovery | None]:
             if tile is None:
@@ -143,8 +154,9 @@ class Tiles:
                 job.part(checkpoint_in(job.checkpoint, f"tile-{index:05}-{size}"), watch),
                 Layout(tile, source.colour),
             )
-            core = tuple(axis.core(at) for axis, at in zip(grid, places[index], strict=True))[-source.ndim :]
-            model = view.model(self.task, own, layout, core, [span.start for span in box(places[index])[1:]])
+            model = view.model(
+                self.task, own, layout, core(places[index]), [span.start for span in box(places[index])[1:]]
+            )
             result = self.task.recover(own, layout, model)
             return to_host(result.x), result._without_image()
 
@@ -160,10 +172,13 @@ class Tiles:
                 target += image * np.reshape(math.prod(shares), (*target.shape[: source.ndim], *[1] * source.colour))
                 release(x)
                 del image
-                parts += [] if result is None else [result]
-                if result is not None and result.status == "stopped":
+                if result is None:
+                    blank += target[core(places[index])].size
+                    continue
+                parts.append(result)
+                if result.status == "stopped":
                     break
-        return parts
+        return parts, blank
 
     def _variation(self, x: np.ndarray, grid: list[Cuts]) -> float:
         """From blocks that do not overlap, each with the next one's first pixels."""

@@ -1,5 +1,6 @@
 """The X-ray transform of slices: its geometry."""
 
+import functools
 import math
 from typing import Any
 
@@ -119,11 +120,11 @@ class XRay(Operator):
         return xp.reshape(images[0], self.input_shape)
 
     def _forward(self, x: Array) -> Array:
-        sinogram = self._backend.by_parts(lambda part: self._integrate(part, squared=False), x)
+        sinogram = self._backend.by_parts(functools.partial(self._backend.jit(_line_integrals), self), x)
         return self._backend.xp.reshape(sinogram, self.output_shape)
 
     def _adjoint(self, y: Array) -> Array:
-        return self._backend.by_parts(self._smear, y)
+        return self._backend.by_parts(functools.partial(self._backend.jit(XRay._smear), self), y)
 
     def _row_squares(self, real: Any) -> Array:
         backend, plane = self._backend, self.input_shape[-2:]
@@ -162,6 +163,11 @@ class XRay(Operator):
 
     def _sweep(self, x: Array, bounds: Bounds, order: Array, relaxation: float, reflect: bool) -> Any:
         return ray_sweep(self._backend, self, x, bounds, order, relaxation, reflect)
+
+
+def _line_integrals(xray: XRay, x: Array) -> Array:
+    """A function of its own, so that a compiler knows its loops again outside a compiled solve."""
+    return xray._integrate(x, squared=False)
 
 
 def _lay_out(shape: Shape, normals: Any, distances: Any, spacing: float | None) -> tuple[Any, Array, Any]:

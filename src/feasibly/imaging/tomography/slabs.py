@@ -27,6 +27,7 @@ from feasibly.imaging.verdict import verdict
 _DEEPEST, _OVERLAP, _GUARD = 32, 6, 1
 _THINNEST = 2 * _OVERLAP
 _SOLVING = 0.9  # of a slab's time; the rest goes to the verdicts
+_FILLED = "A slice with no usable sample was filled in from its neighbours."
 
 Solved = tuple[np.ndarray, list[Recovery | None]]  # the slices, and the results without their images
 
@@ -65,7 +66,7 @@ class Slabs:
         if not self.pilots:
             return 1
         least = min(_THINNEST, count)
-        if saved is not None and saved >= least:
+        if saved is not None and (saved > _OVERLAP or saved == count):
             self.budget.require(volume.bytes_for(min(saved, count)), f"the checkpoint's slab of {saved} slices")
             return saved
         depths = (depth for depth in range(min(_DEEPEST, count), least - 1, -1))
@@ -142,6 +143,8 @@ class Slabs:
         work.job.take_over(job)
         work.job.look_through(self.volume.window(margin))
         work.job.warnings += work.model.doubts
+        if not work.count:
+            work.model = work.model._replace(corrections=(*work.model.corrections, _FILLED))
         result = verdict(work, x, self.smoothing.noise)
         if work.model.given and result.status == "stalled":
             return self.volume.reconstruct(job.unseen(), row)
