@@ -19,7 +19,7 @@ def _planes(side: int, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A photo that drifts from plane to plane: blurred and noisy, and sharp."""
     scene = np.pad(photo("camera"), (0, max(side + 16 - 512, 0)), "symmetric")[: side + 16, : side + 16]
     for k in range(count):
-        yield degrade(np.roll(scene, k, axis=1), PSF, 0.01, k)[::2]
+        yield degrade(np.roll(scene, k // 4, axis=1), PSF, 0.01, k)[::2]
 
 
 def _seconds_a_voxel(folder: str, side: int, count: int, memory: str) -> tuple[float, float]:
@@ -48,7 +48,7 @@ def measure(quick: bool) -> Iterator[Row]:
                 "`feasibly deblur` of a tiny stack", "peak MiB", _seconds_a_voxel(folder, 96, 2, "2G")[1], None, 2048
             )
         return
-    yield from (_tiles(1024, 1, "40M"), _tiles(256, 16, "40M"))
+    yield from (_tiles(1024, 1, "40M"), _tiles(192, 40, "64M"))
     with tempfile.TemporaryDirectory() as folder:
         (small, _), (large, peak) = (_seconds_a_voxel(folder, 512, count, "2G") for count in (32, 1024))
     work = "`feasibly deblur` of 1024 x 512 x 512, or 1 GiB, under `--memory 2G`"

@@ -111,7 +111,8 @@ def stop_and_resume():
     stopped = fs.solve(own_sets(), X0, comm=comm, checkpoint=path, callback=lambda at: LAST and at.iteration == 3)
     assert set(comm.allgather((str(stopped.status), stopped.iterations))) == {("stopped", 4)}
     resumed = fs.solve(own_sets(), X0, comm=comm, checkpoint=path)
-    np.testing.assert_array_equal(resumed.x, fs.solve(own_sets(), X0, comm=comm).x)
+    # Where tiny arrays lie in memory can decide whether a loop is vectorised, and so the last bit of its sum.
+    np.testing.assert_allclose(resumed.x, fs.solve(own_sets(), X0, comm=comm).x, rtol=1e-13)
 
 
 if __name__ == "__main__":

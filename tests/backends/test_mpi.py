@@ -50,7 +50,7 @@ def test_ranks_share_a_volumes_slabs(tmp_path, ranks=3):
 
 @pytest.mark.thorough
 def test_ranks_share_a_pictures_tiles(tmp_path):
-    stack = np.random.default_rng(0).normal(1, 0.1, (9, 256, 256)).astype("f")
+    stack = np.random.default_rng(0).normal(1, 0.1, (40, 128, 128)).astype("f")
     np.save(tmp_path / "stack.npy", stack)
     # The checkpoint's tiles are those that a smaller memory would have cut.
     tiled = fs.imaging.denoise(stack, memory="34M", checkpoint=tmp_path / "saved")

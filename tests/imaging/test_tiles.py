@@ -11,7 +11,7 @@ import feasibly as fs
 from feasibly.core.memory import budget
 from feasibly.imaging import tiles
 from feasibly.imaging.phantom import draw_ellipses
-from feasibly.imaging.tiling import cuts
+from feasibly.imaging.tiling import cuts, fading
 
 PHOTO = skimage.data.camera()[60:220, 140:340] / np.float32(255)
 
@@ -27,7 +27,7 @@ def noisy(image, sigma):
 @pytest.fixture
 def small_tiles(monkeypatch):
     """What is settled beforehand would fill a memory that is small enough for these pictures."""
-    monkeypatch.setattr(tiles.Tiles, "_least", lambda self, overlaps: 0)
+    monkeypatch.setattr(tiles.Tiles, "_least", lambda self: 0)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -37,19 +37,29 @@ def test_spans_cover_an_axis_once(seed):
         overlap = 2 * guard + fade
         axis, sums, owners = cuts(size, 2 * overlap + more, overlap, guard), np.zeros(size), np.zeros(size)
         for index, start in enumerate(axis.starts):
-            sums[axis.span(index)] += axis.weights(index)
+            sums[axis.span(index)] += axis.weights(index)[0]
             owners[axis.span(index)][axis.core(index)] += 1
-            assert not (start and axis.weights(index)[:guard].any())
+            assert not (start and axis.weights(index)[0][:guard].any())
         assert axis.length <= 2 * overlap + more and (owners == 1).all()
         assert cuts(size, axis.length, overlap, guard) == axis
         np.testing.assert_allclose(sums, 1)
+
+
+def test_fading_gives_the_weighted_mean_of_the_tiles():
+    grid, random = [cuts(30, 12, 6, 1), cuts(21, 9, 4, 1)], np.random.default_rng(0)
+    faded, summed = np.zeros((2, 30, 21))
+    for place in np.ndindex(*(len(axis.starts) for axis in grid)):
+        box, value = tuple(axis.span(at) for axis, at in zip(grid, place, strict=True)), random.random()
+        faded[box] += fading(grid, place) * (value - faded[box])
+        summed[box] += value * np.outer(*(axis.weights(at)[0] for axis, at in zip(grid, place, strict=True)))
+    np.testing.assert_allclose(faded, summed, atol=1e-6)
 
 
 CASES = {
     "photo": lambda: (PHOTO, 1.2),
     "photons": lambda: (PHOTO, 1.2),
     "shapes": lambda: (draw_ellipses(180), 1.2),
-    "stack": lambda: (np.stack([np.roll(PHOTO[:48, :56], k, 1) for k in range(30)]), (0.6, 0.8, 0.8)),
+    "stack": lambda: (np.stack([np.roll(PHOTO[:48, :56], k // 4, 1) for k in range(30)]), (0.6, 0.8, 0.8)),
 }
 
 
@@ -62,7 +72,7 @@ def test_deblurred_tiles_are_as_good_as_the_whole(name, tmp_path):
     y = scipy.ndimage.gaussian_filter(truth, sigma)
     y = np.random.default_rng(0).poisson(300 * y).astype("f") / 300 if name == "photons" else noisy(y, 0.01)
     y[..., 20:23, 40] = np.nan
-    psf, memory = "gaussian:" + ",".join(map(str, np.atleast_1d(sigma))), y.nbytes * (36 if name == "stack" else 22)
+    psf, memory = "gaussian:" + ",".join(map(str, np.atleast_1d(sigma))), y.nbytes * (34 if name == "stack" else 22)
     whole, tiled = fs.imaging.deblur(y, psf), fs.imaging.deblur(y, psf, memory=memory, checkpoint=tmp_path)
     assert len(list(tmp_path.iterdir())) > 1
     assert (tiled.status, tiled.warnings, tiled.ignored) == ("feasible", (), whole.ignored)
@@ -82,20 +92,21 @@ def test_colour_tiles_keep_the_type_and_tell_the_whole_variation(on):
 
 @pytest.mark.usefixtures("small_tiles")
 def test_tiles_resume_and_blank_ones_are_named(tmp_path):
-    y, calls = noisy(np.stack([PHOTO[:64, :64]] * 6), 0.05), []
-    y[2] = np.nan
-    options = {"memory": "600K", "checkpoint": tmp_path, "callback": lambda at: calls.append(0) or len(calls) == 3}
+    y, calls = noisy(np.stack([PHOTO[:32, :32]] * 36), 0.05), []
+    y[:12] = np.nan
+    options = {"memory": 28 * 12 * 32 * 32 * 4 + y.nbytes, "checkpoint": tmp_path}
+    options["callback"] = lambda at: calls.append(0) or len(calls) == 3
     assert fs.imaging.denoise(y, **options).status == "stopped"
     resumed = fs.imaging.denoise(y, **options)
-    assert (resumed.status, resumed.ignored, len(calls)) == ("feasible", 64 * 64, 6)
+    assert (resumed.status, resumed.ignored, len(calls)) == ("feasible", 12 * 32 * 32, 5)
     assert "no usable sample" in resumed.warnings[0]
-    np.testing.assert_array_equal(resumed.x, fs.imaging.denoise(y, memory="600K").x)
+    np.testing.assert_array_equal(resumed.x, fs.imaging.denoise(y, memory=options["memory"]).x)
 
 
 def test_a_mapped_stack_stays_within_its_memory(tmp_path):
     np.save(tmp_path / "stack.npy", noisy(np.tile(PHOTO, (70, 1, 1)), 0.05))
     y = np.load(tmp_path / "stack.npy", mmap_mode="r")
-    fs.imaging.denoise(y[0])
+    fs.imaging.denoise(y[:5])
     tracemalloc.start()
     result = fs.imaging.denoise(y, memory="33M")
     peak = tracemalloc.get_traced_memory()[1]
@@ -107,7 +118,7 @@ def test_a_mapped_stack_stays_within_its_memory(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"memory": "1M"}, r"smallest tile .* needs 32M .* only 1M"),
+        ({"memory": "1M"}, r"smallest tile .* needs 43\.2M .* only 1M"),
         ({"memory": "40M", "sets": [fs.sets.Box(0, 1)]}, "further sets"),
     ],
 )

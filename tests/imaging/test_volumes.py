@@ -131,8 +131,8 @@ def test_memory_is_kept_to_or_the_need_is_named(tmp_path):
     with h5py.File(tmp_path / "scan.h5", "w") as file:
         file["y"] = y
         tracemalloc.start()
-        result = fs.imaging.ct(file["y"], angles, center=39.5, memory=f"{1.06 * float(needed)}M")
+        result = fs.imaging.ct(file["y"], angles, center=39.5, memory=f"{needed}M")
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert result.warnings == () and peak < 1.06 * float(needed) * 2**20
+    assert result.warnings == () and peak < float(needed) * 2**20
     assert error(result.x[:12], truth[:12]) < error(scant.x, truth[:12])

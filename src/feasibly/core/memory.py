@@ -11,6 +11,7 @@ from feasibly.backends import launcher
 _PREFIXES = "KMGT"
 _DEFAULT_SHARE = 0.6  # of what is free; the rest is for other programs, and for the system's cache of files
 _CODE_BYTES = 256 * 2**20  # the libraries that load later, and numba while it compiles
+_HEADROOM = 1.35
 _GRAIN = 96 * 2**20
 
 
@@ -65,11 +66,15 @@ class Budget(NamedTuple):
         """Tiles are to fit in a device's free memory too."""
         return self._replace(room=min(self.room, 0.8 * device))
 
+    def enough_for(self, count: float) -> str:
+        """A limit that leaves so many bytes, though caches and results take more of a larger one."""
+        return spelled(_HEADROOM * count + self.held)
+
     def require(self, count: float, what: str) -> None:
         if count > self.most:
             limit = f"{spelled(self.most + self.held)} is " + ("allowed" if self.is_given else "free")
             raise ValueError(
-                f"{what} is too large: it needs {spelled(count + self.held)} of memory, and only {limit}; give it that "
+                f"{what} is too large: it needs {self.enough_for(count)} of memory, and only {limit}; give it that "
                 "much, or bin or crop the input"
             )
 

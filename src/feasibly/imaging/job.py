@@ -15,6 +15,7 @@ from feasibly.engine.archive import Archive, fingerprint, in_place_of
 from feasibly.engine.driver import Callback, asks_to_stop
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.window import Window, Windowed
+from feasibly.methods.quasi_newton import QuasiNewton
 from feasibly.result import STALLED, STOPPED, History, Progress, Result
 from feasibly.sets.base import Family
 from feasibly.solve import as_families, solve, warn_of_lost_precision
@@ -193,7 +194,7 @@ class Job:
 
     def finish(self, sets: Sequence[Family], x: Array, **details: Any) -> Recovery:
         """The result for x, with the verdict of a last pass over the sets that it claims to meet."""
-        check, tables = self.solve(sets, x, max_iter=0), self._tables()
+        check, tables = self.solve(sets, x, max_iter=0, method=QuasiNewton(depth=1)), self._tables()
         code = STOPPED if self.stopped else STALLED if check.status == "max_iter" else check._code
         image = self.window.show(self.backend, check.x)
         return Recovery._of(

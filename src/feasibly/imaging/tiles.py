@@ -24,14 +24,15 @@ from feasibly.imaging.recovery import Recovery, by_kind
 from feasibly.imaging.restoring import Restoring
 from feasibly.imaging.samples import part_of
 from feasibly.imaging.scratch import result_array, result_bytes
-from feasibly.imaging.tiling import Crew, Cuts, Watcher, cuts
+from feasibly.imaging.tiling import Crew, Cuts, Watcher, cuts, fading
 from feasibly.sets.variation import slope_lengths
 
 # Copies of the unknowns at the peak of a solve; and of the sample, while it is examined.
 _COPIES, _COPIES_OF_SAMPLE = 28, 10
 _LEAST_SAMPLED, _MOST_SAMPLED = 2**17, 2**21  # pixels
 _SURVEY_BYTES = 27 * 2**20  # for the blocks of a channel that show its noise
-_PATCH_REACH, _FADE, _FADE_IN_DEPTH = 10, 8, 2  # in pixels
+# Across planes, rows and columns: how far a border is felt through the patches, and the pixels that fade.
+_PATCH_REACHES, _FADES = (2, 10, 10), (2, 8, 8)
 # Arrays above this size come fresh from the system each time, which costs about so much more.
 _QUICK_BYTES, _SLOWER = 2**25, 1.15
 _BLANK = "Whole tiles have no usable sample, and were filled with the image's mean: do not trust the result there."
@@ -50,6 +51,9 @@ class Tiles:
     def __init__(self, source: Source, task: Restoring, job: Job, budget: Budget, crew: Crew) -> None:
         self.source, self.task, self.job, self.crew = source, task, job, crew
         self.budget, self.widths = budget.within(job.backend.free_bytes()), (1, 1, *task.kernel.shape)[-3:]
+        guards = [math.ceil(a + b) for a, b in zip((0, 0, *reaches(task.kernel))[-3:], _PATCH_REACHES, strict=True)]
+        #: Each axis's overlap and guard.
+        self.overlaps = [(2 * guard + fade, guard) for guard, fade in zip(guards, _FADES, strict=True)]
         self.dtype = part_of("image", source.image, (slice(1),) * source.ndim).dtype
 
     def _bytes(self, shape: Iterable[int]) -> int:
@@ -66,22 +70,15 @@ class Tiles:
         elif _saved_shape(job.checkpoint) or math.prod(self.source.image.shape) > MAX_SAMPLES:
             return False
         elif need > self.budget.room:
-            if need > self._least(self._overlaps(coupled=True)):
+            if need > self._least():
                 return False
             self.budget.require(need, "the image")
         return True
 
-    def _overlaps(self, *, coupled: bool) -> list[tuple[int, int]]:
-        """Each axis's overlap and guard. Planes are `coupled` by total variation."""
-        depth, *across = (math.ceil(reach) for reach in (0, 0, *reaches(self.task.kernel))[-3:])
-        guards = [depth + coupled, *(reach + _PATCH_REACH for reach in across)]
-        fades = _FADE_IN_DEPTH * bool(guards[0]), _FADE, _FADE
-        return [(2 * guard + fade, guard) for guard, fade in zip(guards, fades, strict=True)]
-
-    def _least(self, overlaps: list[tuple[int, int]]) -> int:
+    def _least(self) -> int:
         """The bytes for the smallest tiles, and for what is settled before them."""
         source = self.source
-        tile = (min(size, max(2 * overlap, 1)) for size, (overlap, _) in zip(source.space, overlaps, strict=True))
+        tile = (min(size, 2 * overlap) for size, (overlap, _) in zip(source.space, self.overlaps, strict=True))
         sample = _SURVEY_BYTES + _COPIES_OF_SAMPLE * min(math.prod(source.space), _LEAST_SAMPLED) * self.dtype.itemsize
         solve = _COPIES * max(self._bytes(tile), self._bytes(tried_shape(source, self.task.kernel)))
         return max(solve, source.channels * sample)
@@ -90,14 +87,14 @@ class Tiles:
         fitting = (self.budget.room / self.source.channels - _SURVEY_BYTES) / (_COPIES_OF_SAMPLE * self.dtype.itemsize)
         return int(min(max(fitting, _LEAST_SAMPLED), _MOST_SAMPLED))
 
-    def _tile_shape(self, overlaps: list[tuple[int, int]], room: float) -> Shape:
+    def _tile_shape(self, room: float) -> Shape:
         """The one that fits and takes the least work."""
         if saved := _saved_shape(self.job.checkpoint):
             self.budget.require(_COPIES * self._bytes(saved), "a tile of the checkpoint's")
             return saved
 
         def choices(size: int, overlap: int) -> set[tuple[int, int]]:
-            least = min(size, max(2 * overlap, 1))
+            least = min(size, 2 * overlap)
             found = (cuts(size, round(longest), overlap, 0) for longest in np.geomspace(least, size, 24))
             return {(own.length, len(own.starts)) for own in found}
 
@@ -107,20 +104,22 @@ class Tiles:
             work = math.prod(counts) * (each + 2**18) * (_SLOWER if each > _QUICK_BYTES else 1)
             return max(_COPIES * each - room, 0), work, shape
 
-        each_axis = (choices(size, overlap) for size, (overlap, _) in zip(self.source.space, overlaps, strict=True))
+        each_axis = (
+            choices(size, overlap) for size, (overlap, _) in zip(self.source.space, self.overlaps, strict=True)
+        )
         return min(map(cost, itertools.product(*each_axis)))[2]
 
     def result(self) -> Recovery | None:
         source, crew, job = self.source, self.crew, self.job
         if crew.least(self._is_whole):
             return self.task.recover(job, Layout(source.image[...], source.colour)) if crew.leads else None
-        crew.together(lambda: self.budget.require(self._least(self._overlaps(coupled=True)), "the smallest tile"))
+        crew.together(lambda: self.budget.require(self._least(), "the smallest tile"))
         pixels = crew.least(self._sampled)
         view = crew.together(lambda: overview(source, self.task, job, pixels))
-        overlaps, shape = self._overlaps(coupled=view.smoothing is not None), tuple(source.image.shape)
+        shape = tuple(source.image.shape)
         room = crew.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
-        longest = crew.least(lambda: self._tile_shape(overlaps, room))
-        grid = [cuts(size, most, *own) for size, most, own in zip(source.space, longest, overlaps, strict=True)]
+        longest = crew.least(lambda: self._tile_shape(room))
+        grid = [cuts(size, most, *own) for size, most, own in zip(source.space, longest, self.overlaps, strict=True)]
         x = crew.together(lambda: result_array(shape, self.dtype, self.budget)[0] if crew.leads else None)
         parts, blank = self._fill(x, view, grid)
         if not crew.leads:
@@ -165,13 +164,11 @@ class Tiles:
         solving = self.crew.solved(range(len(places)), lambda index: source.read(box(places[index])), solve)
         with contextlib.closing(solving) as solved:
             for index, (image, result) in enumerate(solved):
-                shares = np.ix_(
-                    *(own.weights(at).astype(self.dtype) for own, at in zip(grid, places[index], strict=True))
-                )
                 target = x[box(places[index])[-source.ndim :]]
-                target += image * np.reshape(math.prod(shares), (*target.shape[: source.ndim], *[1] * source.colour))
+                shares = fading(grid, places[index]).reshape(*target.shape[: source.ndim], *[1] * source.colour)
+                target += shares * (image - target)
                 release(x)
-                del image
+                del image, shares
                 if result is None:
                     blank += target[core(places[index])].size
                     continue

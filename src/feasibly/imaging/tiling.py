@@ -41,10 +41,21 @@ class Cuts(NamedTuple):
         ends = inward - span.start - self.guard * (index > 0), span.stop - inward - self.guard * (span.stop < self.size)
         return np.maximum(np.minimum(*ends), 0.0)
 
-    def weights(self, index: int) -> np.ndarray:
-        """Of a span's entries. Those of all spans add up to 1."""
+    def weights(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of a span's entries, and what the earlier spans have there. Those of all spans add up to 1."""
         span, near = self.span(index), range(max(index - 3, 0), min(index + 4, len(self.starts)))
-        return self._ramp(index)[span] / sum(self._ramp(other)[span] for other in near)
+        ramps = np.array([self._ramp(other)[span] for other in near])
+        shares = ramps / ramps.sum(axis=0)
+        return shares[near.index(index)], shares[: near.index(index)].sum(axis=0)
+
+
+def fading(grid: Sequence[Cuts], place: Sequence[int]) -> np.ndarray:
+    """The share of the way from the earlier tiles' mean to this tile. Unlike a weighted sum, it passes no limit."""
+    own, all_so_far = np.ones((), np.float32), np.ones((), np.float32)
+    for axis, index in zip(grid[::-1], place[::-1], strict=True):
+        weights, earlier = (part.astype(np.float32).reshape(-1, *[1] * own.ndim) for part in axis.weights(index))
+        own, all_so_far = weights * own, earlier + weights * all_so_far
+    return np.divide(own, all_so_far, out=own, where=all_so_far > 0)
 
 
 def cuts(size: int, longest: int, overlap: int, guard: int) -> Cuts:

@@ -102,7 +102,7 @@ def project_rows(rows: Array, vector: Array) -> Array:
 @inlined
 def record_groups(first: int, last: int, rows: Array, turn: int, vectors: Any, sums: Array) -> None:
     x, trial, d, new_d, twin, new_twin = vectors
-    pairs, y = rows.shape[0] // 2, np.empty(min(TILE, x.size), rows.dtype)
+    pairs, y = rows.shape[0] // 2, np.empty(TILE, rows.dtype)
     slot = turn % pairs
     for tile in range(first * _GROUP, min(last * _GROUP, -(-x.size // TILE))):
         start, stop = tile * TILE, (tile + 1) * TILE

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.selector import to_host
-from feasibly.core.memory import Budget, spelled
+from feasibly.core.memory import Budget
 from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.job import Job, checkpoint_in
 from feasibly.imaging.model import Smoothing
 from feasibly.imaging.recover import check_scale
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.settling import Settings
-from feasibly.imaging.tiling import Crew, Watcher, cuts
+from feasibly.imaging.tiling import Crew, Watcher, cuts, fading
 from feasibly.imaging.tomography.pilot import pilot_rows, settled_smoothing
 from feasibly.imaging.tomography.resuming import SAME_AXIS, check_axis
 from feasibly.imaging.tomography.slab import SlabRefinement, Slicewise
@@ -50,7 +50,7 @@ class Slabs:
         self.doubts: tuple[str, ...] = ()
         depth = crew.least(self._depth)
         if self.pilots and depth == 1:
-            needed = spelled(volume.bytes_for(min(_THINNEST, len(volume.rows))) + budget.held)
+            needed = budget.enough_for(volume.bytes_for(min(_THINNEST, len(volume.rows))))
             self.doubts = (
                 f"The slices were solved one by one, for want of memory: give it {needed} for a lower error.",
             )
@@ -88,7 +88,7 @@ class Slabs:
                 lambda share: watch(_SOLVING * share),
             )
             with job.backend.context():
-                results = self._together(job, rows, self.cuts.weights(index) > 0, watch)
+                results = self._together(job, rows, self.cuts.weights(index)[0] > 0, watch)
         side, real = self.volume.side, rows[0].y.dtype
         images = np.stack([np.zeros((side, side), real) if own is None else to_host(own.x) for own in results])
         return images, [own and own._without_image() for own in results]
@@ -162,16 +162,16 @@ class Slabs:
         starts = (*self.cuts.starts, self.cuts.size)
         for index, (images, results) in enumerate(solved):
             stopped = any(own is not None and own.status == "stopped" for own in results)
-            for at, (weight, image, result) in enumerate(
-                zip(self.cuts.weights(index).tolist(), images, results, strict=True), starts[index]
+            for at, (share, image, result) in enumerate(
+                zip(fading([self.cuts], [index]).tolist(), images, results, strict=True), starts[index]
             ):
                 if result is None:
                     continue
                 if at in begun:
-                    image = begun[at][0] + weight * image
+                    image = begun[at][0] + share * (image - begun[at][0])
                     begun[at] = image, begun[at][1]._blended(result, image)
                 else:
-                    begun[at] = weight * image, result
+                    begun[at] = image.copy(), result
             del images
             for at in sorted(begun):
                 if at < starts[index + 1] or stopped:
