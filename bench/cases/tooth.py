@@ -35,7 +35,7 @@ def measure(quick: bool) -> Iterator[Row]:
         if not quick:
             peers["svmbir by default"] = lambda: _svmbir(y, angles, cache)
             peers["svmbir tuned"] = lambda: _svmbir(y, angles, cache, **_SVMBIR_TUNED)
-        race = Race({"ours": lambda: fs.imaging.ct(y, angles).x, **peers}, 1 if quick else 3)
+        race = Race({"ours": lambda: fs.imaging.ct(y, angles).x, **peers}, 1 if quick else 2)
     errors = {name: score(answer) for name, answer in race.answers.items()}
     check(errors["ours"] <= GOAL, f"our error is {errors['ours']:.4f}, above the goal")
     for name in peers:

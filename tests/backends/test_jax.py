@@ -108,6 +108,8 @@ def test_the_solve_lowers_for_cuda_without_callbacks_or_large_constants():
 
 @pytest.mark.parametrize("method", [None, fs.methods.CutMemory(depth=3), fs.methods.NonMonotone()], ids=repr)
 def test_a_step_for_cuda_has_no_factorisation_and_no_loop_of_unknown_length(method, monkeypatch):
+    monkeypatch.setattr("feasibly.backends.jax_backend._FUSED_TRIPS", 2)  # or the 12 lines would need no loop
+    jax.clear_caches()
     steps, sets = [], [*imaging_sets(12, 0), fs.sets.Simplex(9)]
     monkeypatch.setattr(
         driver.Driver, "_steps", lambda self, seen, run: steps.append((seen, self.method, run)) or 1 / 0

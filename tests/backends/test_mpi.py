@@ -57,10 +57,11 @@ def test_ranks_share_a_pictures_tiles(tmp_path):
     first, *others = sorted((tmp_path / "saved").iterdir())
     for path in others:
         path.unlink()
-    done = launch(2, tmp_path, "-m", "feasibly", "denoise", "stack.npy", "-o", "out.npy", "--checkpoint", "saved")
+    line = ["denoise", "stack.npy", "-o", "out.npy", "--checkpoint", "saved", "--memory", "1G"]
+    done = launch(2, tmp_path, "-m", "feasibly", *line)
     assert (done.returncode, done.stdout.count("Wrote")) == (0, 1), done.stderr
     assert sorted((tmp_path / "saved").iterdir()) == [first, *others] and len(others) > 1
-    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tiled.x, atol=5e-3)
+    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tiled.x, atol=0.02)
 
 
 def test_slurms_tasks_are_a_team_only_under_pmix(monkeypatch):

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import click
 import numpy as np
 
 from feasibly import files, imaging
-from feasibly.backends.mpi import launched_team
+from feasibly.backends.mpi import Team, launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
@@ -124,11 +125,17 @@ def _recover(
     return report(options, parts, image.shape)
 
 
+def _team(options: Options) -> Team | None:
+    """Launched ranks may as well be separate jobs. They share one if they are given a limit and the same output."""
+    team = launched_team() if options.memory else None
+    return team if team is not None and len(set(team.share(os.path.realpath(options.output)))) == 1 else None
+
+
 def _restore(options: Options, path: str, psf: str | None) -> int:
     """Deblur, or without a PSF denoise."""
     with contextlib.ExitStack() as stack:
         meter = stack.enter_context(contextlib.closing(Meter("recovering", "tiles")))
-        crew = Crew(launched_team(), None if options.quiet else meter)
+        crew = Crew(_team(options), None if options.quiet else meter)
         opened = crew.together(lambda: stack.enter_context(_opened(options, path, psf)))
         picture, task = opened[0], Restoring(Plan(options.noise, options.prior, None, "patches"), options.limits)
         ndim = picture.data[next(picture.frames())].ndim - picture.colour

@@ -17,7 +17,7 @@ from feasibly.core.memory import Budget
 from feasibly.files.limits import MAX_SAMPLES
 from feasibly.files.maps import release
 from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.overview import Box, Overview, Source, overview, tried_shape
+from feasibly.imaging.overview import Overview, Source, overview, tried_shape
 from feasibly.imaging.pictures import Layout
 from feasibly.imaging.psf import reaches
 from feasibly.imaging.recovery import Recovery, by_kind
@@ -149,13 +149,9 @@ class Tiles:
         def solve(index: int, tile: np.ndarray | None, watch: Watcher) -> tuple[np.ndarray, Recovery | None]:
             if tile is None:
                 return np.full((1,), view.character.mean, self.dtype), None
-            own, layout = (
-                job.part(checkpoint_in(job.checkpoint, f"tile-{index:05}-{size}"), watch),
-                Layout(tile, source.colour),
-            )
-            model = view.model(
-                self.task, own, layout, core(places[index]), [span.start for span in box(places[index])[1:]]
-            )
+            own = job.part(checkpoint_in(job.checkpoint, f"tile-{index:05}-{size}"), watch)
+            layout, origin = Layout(tile, source.colour), [span.start for span in box(places[index])[1:]]
+            model = view.model(self.task, own, layout, core(places[index]), origin)
             result = self.task.recover(own, layout, model)
             return to_host(result.x), result._without_image()
 
@@ -181,7 +177,7 @@ class Tiles:
         """From blocks that do not overlap, each with the next one's first pixels."""
         total, source = 0.0, Source(x, self.source.colour)
         for corner in itertools.product(*(range(0, own.size, own.length) for own in grid)):
-            box: Box | Any = tuple(slice(at, at + own.length + 1) for at, own in zip(corner, grid, strict=True))
+            box = tuple(slice(at, at + own.length + 1) for at, own in zip(corner, grid, strict=True))
             block = part_of("result", x, box[-source.ndim :])
             planes = np.moveaxis(block, -1, 0) if source.colour else block[None]
             lengths = slope_lengths(NUMPY, planes, tuple(range(1, planes.ndim))).reshape(planes.shape[1:])

@@ -25,10 +25,9 @@ def ray_sweep(backend: Backend, xray: "XRay", *sweep: Any) -> Any:
 class XRay(Operator):
     """Line integrals through an image, without a stored matrix. The adjoint is exact.
 
-    The output is a sinogram of shape (views, bins), or (views, slices, bins) for a stack.
-    In a parallel beam the bin coordinate is
-    ``x cos(angle) + y sin(angle)``, with x to the right and y up from the image's centre. Lengths are in
-    pixels. This is the convention and the model of ASTRA's 2-D ``linear`` projector.
+    The output is a sinogram of shape (views, bins), or (views, slices, bins) for a stack. In a parallel beam the
+    bin coordinate is ``x cos(angle) + y sin(angle)``, with x to the right and y up from the image's centre. Lengths
+    are in pixels. This is the convention and the model of ASTRA's 2-D ``linear`` projector.
 
     Parameters
     ----------
