@@ -12,7 +12,7 @@ from bench.harness import Row, check, command, ms
 from bench.scoring import degrade, photo, psnr
 from feasibly.files import write_stack
 
-PSF = "gaussian:2"
+PSF = "gaussian:2,2"
 
 
 def _planes(side: int, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

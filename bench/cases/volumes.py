@@ -34,9 +34,15 @@ def _against_fbp(size: int, slices: int, views: int, target: float) -> Row:
     def fbp() -> tuple[np.ndarray, float]:
         return timed(lambda: astra_run("FBP", np.ascontiguousarray(y[:, middle]), *geometry, 1))
 
-    runs = [fbp() for _ in range(3 if slices > 1 else 1)]
-    result, seconds = timed(lambda: fs.imaging.ct(y[:, :slices] if slices > 1 else y[:, 0], angles))
-    theirs = statistics.median(took for _, took in [*runs, *(fbp() for _ in runs[1:])])
+    runs = [fbp()]
+
+    def between_steps(at: fs.Progress) -> None:
+        """A shared machine's speed drifts, so a quick peer is timed all through our call."""
+        runs.append(fbp())
+
+    given, callback = (y[:, :slices], between_steps) if slices > 1 else (y[:, 0], None)
+    result, seconds = timed(lambda: fs.imaging.ct(given, angles, callback=callback))
+    seconds, theirs = seconds - sum(took for _, took in runs[1:]), statistics.mean(took for _, took in runs)
     truth = scale * solids.draw(specimen, size, 1)[0]
     ours, peer = _error(result.x[middle] if slices > 1 else result.x, truth), _error(runs[0][0], truth)
     check(result.feasible and ours < peer, "our image is no better than the back-projection")

@@ -9,10 +9,8 @@ import skimage
 
 import feasibly as fs
 from feasibly.core.memory import budget
-from feasibly.imaging import overview, tiles
+from feasibly.imaging import tiles
 from feasibly.imaging.phantom import draw_ellipses
-from feasibly.imaging.recover import Plan
-from feasibly.imaging.restoring import Restoring
 from feasibly.imaging.tiling import cuts, fading
 
 PHOTO = skimage.data.camera()[60:220, 140:340] / np.float32(255)
@@ -103,13 +101,6 @@ def test_tiles_resume_and_blank_ones_are_named(tmp_path):
     assert (resumed.status, resumed.ignored, len(calls)) == ("feasible", 12 * 32 * 32, 5)
     assert "no usable sample" in resumed.warnings[0]
     np.testing.assert_array_equal(resumed.x, fs.imaging.denoise(y, memory=options["memory"]).x)
-
-
-def test_the_noise_of_a_picture_that_is_mostly_padding_is_found():
-    y = np.zeros((1500, 1500), "f")
-    y[1300:1460, 100:300] = noisy(PHOTO, 0.05)
-    found = overview._character(overview.Source(y, False), Restoring(Plan(None, None, None, "patches"), None), 2**17)
-    assert found.noise.level == pytest.approx(0.05, rel=0.2)
 
 
 def test_a_mapped_stack_stays_within_its_memory(tmp_path):

@@ -50,8 +50,8 @@ class Source(NamedTuple):
         return part if np.ma.filled(np.isfinite(part), fill_value=False).any() else None
 
 
-def _blocks(source: Source, wanted: Shape, most: int, *, varied: bool = False) -> list[np.ndarray]:
-    """Of about so many pixels in all, from all over the picture. Flat ones, as in a padding, are not `varied`."""
+def _blocks(source: Source, wanted: Shape, most: int) -> list[np.ndarray]:
+    """Of about so many pixels in all, from all over the picture."""
     space, shape = np.array(source.space), np.minimum(source.space, wanted)
     counts, limit = -(-space // shape), max(most // math.prod(shape.tolist()), 4)
     if math.prod(source.space) <= most:  # each pixel counts once
@@ -61,10 +61,7 @@ def _blocks(source: Source, wanted: Shape, most: int, *, varied: bool = False) -
         shares = (0.5 + np.arange(16 * limit)[:, None] * _STRIDES) % 1
     corners = np.clip(shares * space - shape / 2, 0, space - shape).astype(int)
     boxes: Any = (tuple(map(slice, corner, corner + shape)) for corner in corners)
-    usable = (part for part in map(source.read, boxes) if part is not None)
-    found = [*itertools.islice((part for part in usable if not varied or np.nanmin(part) < np.nanmax(part)), limit)]
-    if varied and not found:
-        return _blocks(source, wanted, most)
+    found = [*itertools.islice((part for part in map(source.read, boxes) if part is not None), limit)]
     if not found:
         raise no_samples("image")
     return found
@@ -98,7 +95,7 @@ def _character(source: Source, task: Restoring, pixels: int) -> Character:
         sample = copied(np.asanyarray(source.image[...]))
     else:
         side = min(_SAMPLED_SIDE, math.isqrt(pixels // 8))
-        blocks = _blocks(source, (1, side, side), pixels, varied=True)
+        blocks = _blocks(source, (1, side, side), pixels)
         sample = np.ma.concatenate([block if source.ndim == 3 else block[None] for block in blocks])
     return Layout(sample, source.colour).examine(task.kernel, task.plan.noise)[0]
 

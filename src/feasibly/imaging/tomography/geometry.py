@@ -30,6 +30,10 @@ class Orbit(NamedTuple):
         steps = self.gaps(np.pi)
         return bool(steps.max() > max(1.8 * np.quantile(steps, 0.75), _LEAST_HOLE))
 
+    def is_sparse(self, side: int) -> bool:
+        """Whether there are so few views for an image of this side that the prior must do much of the work."""
+        return 4 * len(self.angles) < side
+
     def is_whole_turn(self) -> bool:
         return bool(self.gaps().max() < np.pi / 3)
 

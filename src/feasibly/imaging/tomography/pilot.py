@@ -18,7 +18,8 @@ _EMPTY = 0.2  # of the highest sinogram
 _MOST_UNLIKE = 1.5  # steps from row to row over steps from bin to bin; beyond it, joining slices blurs them
 _ROWS_A_PILOT, _MOST_PILOTS = 32, 3
 # A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and knee.
-_OF_WEIGHT, _OF_KNEE = 0.7, 0.7
+# A sharper knee lowers the error from few views, at the price of more passes.
+_OF_WEIGHT, _OF_KNEE, _OF_KNEE_IF_SPARSE = 0.68, 0.7, 0.4
 
 
 class _Probe(NamedTuple):
@@ -68,4 +69,5 @@ def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
     with job.backend.context():
         found = sorted((_smoothing(volume, job.unseen(), row) for row in rows), key=lambda own: own.weight)
     noise, knee, weight = found[len(found) // 2]
-    return Smoothing(noise, _OF_KNEE * knee, _OF_WEIGHT * weight)
+    share = _OF_KNEE_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_KNEE
+    return Smoothing(noise, share * knee, _OF_WEIGHT * weight)

@@ -19,9 +19,6 @@ from feasibly.imaging.settling import Settings
 from feasibly.imaging.variation import Refinement
 from feasibly.operators.base import Operator
 
-# A slab has no coarse start, and its error goes on falling for longer than a slice's.
-_SETTLED, _LEAST_STAGES = 3.3e-3, 7
-
 
 class Slicewise(Operator):
     """An operator for each slice, as when the axis leans."""
@@ -57,14 +54,13 @@ def _joined(A: Operator, models: Sequence[ForwardModel], smoothing: Smoothing) -
         return (louder if louder > 1 else None) if noise.unevenness is None else louder * noise.unevenness
 
     values = np.stack([model.samples.values for model in models], axis=1)
-    tuning = min((model.tuning for model in models), key=lambda own: own.settled)
     offsets: Any = tuple(model.offsets for model in models)
     return models[0]._replace(
         A=A,
         samples=Samples(values, stacked([model.samples.missing for model in models], usual=False)),
         noise=Noise(smoothing.noise, smoothing.noise, stacked([unevenness(m.noise) for m in models], real.type(1))),
         axes=(0, 1, 2),
-        tuning=tuning._replace(settled=min(tuning.settled, _SETTLED), least_stages=_LEAST_STAGES),
+        tuning=min((model.tuning for model in models), key=lambda own: own.settled),
         given=False,
         offsets=offsets if any(offsets) else None,
         smoothing=smoothing,

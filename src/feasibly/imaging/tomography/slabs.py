@@ -12,7 +12,7 @@ from feasibly.backends.selector import to_host
 from feasibly.core.memory import Budget
 from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.model import Smoothing
+from feasibly.imaging.model import ForwardModel, Smoothing
 from feasibly.imaging.recover import check_scale
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.settling import Settings
@@ -26,6 +26,8 @@ from feasibly.imaging.verdict import verdict
 
 _DEEPEST, _OVERLAP, _GUARD = 32, 6, 1
 _THINNEST = 2 * _OVERLAP
+# A slab has no coarse start, and its error goes on falling for longer than a slice's.
+_SETTLED, _SETTLED_IF_SPARSE, _LEAST_STAGES = 3.3e-3, 1.5e-3, 7
 _SOLVING = 0.9  # of a slab's time; the rest goes to the verdicts
 _FILLED = "A slice with no usable sample was filled in from its neighbours."
 
@@ -93,11 +95,16 @@ class Slabs:
         images = np.stack([np.zeros((side, side), real) if own is None else to_host(own.x) for own in results])
         return images, [own and own._without_image() for own in results]
 
+    def _model(self, whole: Slice) -> ForwardModel:
+        model = self.volume.model(whole)
+        settled = min(model.tuning.settled, _SETTLED_IF_SPARSE if whole.orbit.is_sparse(self.volume.side) else _SETTLED)
+        return model._replace(tuning=model.tuning._replace(settled=settled, least_stages=_LEAST_STAGES))
+
     def _together(self, job: Job, rows: list[Examined], needed: np.ndarray, watch: Watcher) -> list[Recovery | None]:
         volume, margin = self.volume, max(row.margin for row in rows)
         wholes = [volume.slice_of(row._replace(margin=margin)) for row in rows]
         dtype = job.place(np.zeros(1, rows[0].y.dtype)).dtype
-        works = [Fitting(job.unseen(), volume.model(whole), dtype) for whole in wholes]
+        works = [Fitting(job.unseen(), self._model(whole), dtype) for whole in wholes]
         for work in works:
             check_scale(work)
         job.look_through(volume.window(margin)._replace(middle_plane=True))
