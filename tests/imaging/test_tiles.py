@@ -33,15 +33,17 @@ def small_tiles(monkeypatch):
 @pytest.mark.parametrize("seed", range(3))
 def test_spans_cover_an_axis_once(seed):
     random = np.random.default_rng(seed)
-    for size, guard, fade, more in random.integers([1, 0, 1, 0], [200, 6, 6, 40], (60, 4)).tolist():
-        overlap = 2 * guard + fade
-        axis, sums, owners = cuts(size, 2 * overlap + more, overlap, guard), np.zeros(size), np.zeros(size)
+    for size, guard, fade, more in random.integers([1, 0, 2, 0], [200, 6, 6, 40], (60, 4)).tolist():
+        overlap, grain = 2 * guard + fade, 1 + seed % 2
+        axis, sums, owners = cuts(size, 2 * overlap + more, overlap, guard, grain), np.zeros(size), np.zeros(size)
         for index, start in enumerate(axis.starts):
             sums[axis.span(index)] += axis.weights(index)[0]
             owners[axis.span(index)][axis.core(index)] += 1
             assert not (start and axis.weights(index)[0][:guard].any())
         assert axis.length <= 2 * overlap + more and (owners == 1).all()
-        assert cuts(size, axis.length, overlap, guard) == axis
+        assert cuts(size, axis.length, overlap, guard, grain) == axis and not any(
+            start % grain for start in axis.starts
+        )
         np.testing.assert_allclose(sums, 1)
 
 

@@ -33,6 +33,7 @@ _LEAST_SAMPLED, _MOST_SAMPLED = 2**17, 2**21  # pixels
 _SURVEY_BYTES = 27 * 2**20  # for the blocks of a channel that show its noise
 # Across planes, rows and columns: how far a border is felt through the patches, and the pixels that fade.
 _PATCH_REACHES, _FADES = (2, 10, 10), (2, 8, 8)
+_GRAIN = 2  # patches begin in every other plane or row, and a tile keeps to those of the whole
 # Arrays above this size come fresh from the system each time, which costs about so much more.
 _QUICK_BYTES, _SLOWER = 2**25, 1.15
 _BLANK = "Whole tiles have no usable sample, and were filled with the image's mean: do not trust the result there."
@@ -95,7 +96,7 @@ class Tiles:
 
         def choices(size: int, overlap: int) -> set[tuple[int, int]]:
             least = min(size, 2 * overlap)
-            found = (cuts(size, round(longest), overlap, 0) for longest in np.geomspace(least, size, 24))
+            found = (cuts(size, round(longest), overlap, 0, _GRAIN) for longest in np.geomspace(least, size, 24))
             return {(own.length, len(own.starts)) for own in found}
 
         def cost(choice: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
@@ -119,7 +120,9 @@ class Tiles:
         shape = tuple(source.image.shape)
         room = crew.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
         longest = crew.least(lambda: self._tile_shape(room))
-        grid = [cuts(size, most, *own) for size, most, own in zip(source.space, longest, self.overlaps, strict=True)]
+        grid = [
+            cuts(size, most, *own, _GRAIN) for size, most, own in zip(source.space, longest, self.overlaps, strict=True)
+        ]
         x = crew.together(lambda: result_array(shape, self.dtype, self.budget)[0] if crew.leads else None)
         parts, blank = self._fill(x, view, grid)
         if not crew.leads:

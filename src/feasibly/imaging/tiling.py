@@ -58,11 +58,15 @@ def fading(grid: Sequence[Cuts], place: Sequence[int]) -> np.ndarray:
     return np.divide(own, all_so_far, out=own, where=all_so_far > 0)
 
 
-def cuts(size: int, longest: int, overlap: int, guard: int) -> Cuts:
-    """As few spans as can be. Unless one is enough, `longest` must be at least twice the overlap."""
-    count = 1 if longest >= size else math.ceil((size - overlap) / (longest - overlap))
-    length = size if count == 1 else math.ceil((size - overlap) / count) + overlap
-    return Cuts(size, length, tuple(round(at) for at in np.linspace(0, size - length, count)), guard)
+def cuts(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> Cuts:
+    """As few spans as can be, starting at multiples of the `grain`. Several need a `longest` of twice the overlap."""
+    if longest >= size:
+        return Cuts(size, size, (0,), guard)
+    count = math.ceil((size - overlap) / (longest - (longest - size) % grain - overlap))
+    length = math.ceil((size - overlap) / count) + overlap
+    length += (size - length) % grain
+    starts = np.linspace(0, (size - length) // grain, count)
+    return Cuts(size, length, tuple(grain * round(at) for at in starts), guard)
 
 
 class Crew(NamedTuple):
