@@ -86,7 +86,10 @@ def budget(memory: Any, *, whole_process: bool = False) -> Budget:
     if memory is None:
         free = min(psutil.virtual_memory().available, _left_in_groups()) / launcher.ranks_on_node()
         return Budget(_DEFAULT_SHARE * free, free, 0, is_given=False)
-    given = Budget(as_bytes(memory), as_bytes(memory), 0, is_given=True)
+    limit = as_bytes(memory)
+    given = Budget(limit, limit, 0, is_given=True)
+    if not whole_process:
+        return given
     # Rounded, so that the same command cuts the same tiles each time.
     held = _CODE_BYTES + _GRAIN * math.ceil(psutil.Process().memory_info().rss / _GRAIN)
-    return given.without(held) if whole_process else given
+    return given.without(held)

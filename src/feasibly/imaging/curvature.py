@@ -25,7 +25,8 @@ def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
 class Response:
     """A.H A of a point at the image's centre, along the axes of space."""
 
-    def __init__(self, work: Fitting, shape: Shape) -> None:
+    def __init__(self, work: Fitting) -> None:
+        shape = work.model.A.input_shape
         fit, axes, impulse = work.fit, work.model.axes, np.zeros(shape, np.float32)
         impulse[tuple(size // 2 for size in shape)] = 1
         point = work.backend.cast(work.job.place(impulse), work.dtype)

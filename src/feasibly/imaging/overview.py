@@ -139,5 +139,5 @@ def overview(source: Source, task: Restoring, job: Job, pixels: int) -> Overview
         mean = Settings(
             louder * math.sqrt(np.mean(noises**2)), min(smoothings), pixels * np.mean(slopes), warming_up=False
         )
-        noise, knee, weight = smoothing_for(work, Response(work, model.A.input_shape), mean)
+        noise, knee, weight = smoothing_for(work, Response(work), mean)
     return view._replace(is_solid=may_be_solid, smoothing=Smoothing(noise / louder, knee, weight / louder**2))

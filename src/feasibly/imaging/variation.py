@@ -72,7 +72,7 @@ class Refinement:
         return self.work.least_noise(self.x) if smoothing is None else smoothing.noise
 
     def _response(self) -> Response:
-        return Response(self.work, self.work.model.A.input_shape)
+        return Response(self.work)
 
     def _drops_outliers(self) -> bool:
         return drop_outliers(self.work, self.x)

@@ -81,8 +81,7 @@ class SlabRefinement(Refinement):
         return Fitting(self.job, model, self.slices[0].dtype)
 
     def _response(self) -> Response:
-        fullest = max(self.slices, key=lambda part: part.count)
-        return Response(fullest, fullest.model.A.input_shape)
+        return Response(max(self.slices, key=lambda part: part.count))
 
     def _drops_outliers(self) -> bool:
         if found := sum(drop_outliers(part, self.x[k, ...]) for k, part in enumerate(self.slices)):

@@ -67,18 +67,14 @@ class Slabs:
         self.pilots = pilot_rows(volume)
         if not self.pilots:
             return 1
-        least = min(_THINNEST, count)
         if saved is not None and (saved > _OVERLAP or saved == count):
             self.budget.require(volume.bytes_for(min(saved, count)), f"the checkpoint's slab of {saved} slices")
             return saved
-        depths = (depth for depth in range(min(_DEEPEST, count), least - 1, -1))
+        depths = range(min(_DEEPEST, count), min(_THINNEST, count) - 1, -1)
         return next((depth for depth in depths if volume.bytes_for(depth) <= self.budget.room), 1)
 
-    def _rows(self, index: int) -> range:
-        return self.volume.rows[self.cuts.span(index)]
-
     def _read(self, index: int) -> list[Examined]:
-        return [self.volume.examined(row) for row in self._rows(index)]
+        return [self.volume.examined(row) for row in self.volume.rows[self.cuts.span(index)]]
 
     def _solve(self, index: int, rows: list[Examined], watch: Watcher) -> Solved:
         if self.cuts.length == 1:
@@ -117,7 +113,10 @@ class Slabs:
     def _refined(self, job: Job, rows: list[Examined], wholes: list[Slice], works: list[Fitting]) -> Any:
         volume, side = self.volume, wholes[0].side
         assert self.smoothing is not None
-        saved = job.resume([("slab", [next(volume.identities(row)) for row in rows], volume.plan.noise)], "variation")
+        saved = None
+        if job.checkpoint is not None:  # an identity copies all the sinograms
+            identity = "slab", [next(volume.identities(row)) for row in rows], volume.plan.noise
+            saved = job.resume([identity], "variation")
         job.notes = {"center": rows[0].center}
         if saved is not None:
             check_axis(job, float(saved["center"]), rows[0].center, is_given=volume.is_given)
