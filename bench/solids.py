@@ -1,6 +1,7 @@
 """Volumes made of ellipsoids, and their exact projections."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from feasibly.imaging.phantom import Ellipses, draw_ellipses, scan_ellipses
 
@@ -54,6 +55,52 @@ def scan(
         for k, z in enumerate(_heights(size, slices, spacing))
     )
     return np.stack(list(rows), axis=1)
+
+
+def spheres(seed: int | None = None) -> Ellipsoids:
+    """Nested spheres. With a seed, the inner ones have other sizes and places."""
+    balls = np.array(
+        [[1, 0.8, 0, 0, 0], [-0.4, 0.55, 0.05, 0, 0.05], [0.8, 0.3, 0.15, -0.1, 0.15], [-0.6, 0.12, 0.2, -0.1, 0.2]]
+    )
+    if seed is not None:
+        balls[1:] += np.random.default_rng(seed).uniform(-1, 1, (3, 5)) * [0.2, 0.04, 0.06, 0.06, 0.06]
+    return tuple((value, radius, radius, x, y, 0.0, z, radius) for value, radius, x, y, z in balls.tolist())
+
+
+def draw_finely(solids: Ellipsoids, size: int, slices: int) -> np.ndarray:
+    """As `draw`, with each voxel the mean over its height too."""
+    return draw(solids, size, 3 * slices, 1 / 3).reshape(slices, 3, size, size).mean(axis=1)
+
+
+def cone_scan(
+    solids: Ellipsoids,
+    size: int,
+    angles: np.ndarray,
+    source: float,
+    detector: tuple[int, int] | None = None,
+    offsets: tuple[float, float] = (0, 0),
+    roll: float = 0.0,
+    rays: int = 1,
+) -> np.ndarray:
+    """Exact (views, rows, bins), for a `source` so many voxels from the axis, and pixels a voxel wide there.
+
+    The central ray meets the detector so many rows and bins past its middle. A pixel is the mean of `rays` squared.
+    """
+    rows, bins = detector or (size, size)
+    down, across = np.ix_(
+        *((np.arange(n * rays) + 0.5) / rays - n / 2 - by for n, by in zip((rows, bins), offsets, strict=True))
+    )
+    u, v = across * np.cos(roll) - down * np.sin(roll), across * np.sin(roll) + down * np.cos(roll)
+    ways = np.stack([u, source + 0 * u, v]).reshape(3, -1) / np.sqrt(u**2 + source**2 + v**2).ravel()
+    views = np.zeros((len(angles), u.size))
+    for view, angle in zip(views, angles, strict=True):
+        for value, a, b, x, y, degrees, z, c in solids:
+            back, turn = (Rotation.from_euler("z", own).as_matrix() for own in (-np.radians(degrees), angle))
+            to_ball = back / (np.array([[a], [b], [c]]) * size / 2)
+            start, way = to_ball @ (turn @ [0, -source, 0] - np.array([x, y, z]) * size / 2), to_ball @ turn @ ways
+            squares = np.einsum("ij,ij->j", way, way)
+            view += 2 * value * np.sqrt(np.maximum((start @ way) ** 2 - squares * (start @ start - 1), 0)) / squares
+    return views.reshape(len(angles), rows, rays, bins, rays).mean(axis=(2, 4))
 
 
 def noisy(exact: np.ndarray, photons: float, seed: int = 0) -> tuple[np.ndarray, float]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from feasibly import operators, sets
-from feasibly.backends.arrays import Array, map_arrays
+from feasibly.backends.arrays import Array, Shape, map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import Neutral, move
 from feasibly.core import vectors
@@ -33,9 +33,10 @@ _SHAPE = (37, 45)
 Case = Callable[[Backend, Array], Any]
 
 
-def _share(family: Family, stretched: bool = False) -> Case:
+def _share(family: Family, stretched: bool = False, shape: Shape = _SHAPE) -> Case:
     def case(backend: Backend, x: Array) -> Any:
-        bound, weight = family._bind(backend, _SHAPE, x.dtype), backend.full((), 0.5, x.dtype)
+        x = backend.xp.reshape(x, shape)
+        bound, weight = family._bind(backend, shape, x.dtype), backend.full((), 0.5, x.dtype)
         if stretched:
             share = stretched_share(bound, x, weight, stretch_of(bound, 1 + x * x))
         else:
@@ -45,9 +46,10 @@ def _share(family: Family, stretched: bool = False) -> Case:
     return case
 
 
-def _sweep(family: Family) -> Case:
+def _sweep(family: Family, shape: Shape = _SHAPE) -> Case:
     def case(backend: Backend, x: Array) -> Array:
-        return sweep(family._bind(backend, _SHAPE, x.dtype), x, 3 * backend.arange(6) - 1, 1.5, False)[0]
+        bound, order = family._bind(backend, shape, x.dtype), family._size // 6 * backend.arange(6) - 1
+        return sweep(bound, backend.xp.reshape(x, shape), order, 1.5, False)[0]
 
     return case
 
@@ -69,6 +71,9 @@ def _cases() -> Iterator[tuple[str, Case]]:
     for name, family in families.items():
         yield f"{name}, pass", _share(family)
         yield f"{name}, sweep", _sweep(family)
+    cone = operators.ConeBeam((_SHAPE[0], 5, 9), angles[:4], cone=(20, 31), rows=19, spacing=1.9, level=11.3)
+    yield "cone-beam slabs, pass", _share(sets.Slabs(cone, -1, 2), shape=cone.input_shape)
+    yield "cone-beam slabs, sweep", _sweep(sets.Slabs(cone, -0.1, 0.2), shape=cone.input_shape)
     blur = operators.Convolution(matrix[:4, :3], _SHAPE, boundary="valid")
     yield "convolution", _share(sets.Slabs(blur, -1, 2))
     yield "wide convolution", _share(sets.Slabs(operators.Convolution(matrix[:, :15], _SHAPE), -1, 2))

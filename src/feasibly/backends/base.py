@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, Shape, map_arrays
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
 
@@ -29,6 +29,8 @@ class Backend:
     calls_on_device = False
     #: How many small scatters are best joined into one.
     scatters_at_once = 32
+    #: The devices that a volume is split among, along its first axis.
+    slabs = 1
 
     def __init__(self, name: str, xp: Any, device: Any = None) -> None:
         self.name = name
@@ -217,12 +219,36 @@ class Backend:
         np.add.at(total, self.to_numpy(indices), host)
         return self.asarray(total)
 
+    def add_at(self, array: Array, index: tuple[Any, ...], values: Array) -> Array:
+        """array[index] += values, where repeated indices add up. Use only the array returned."""
+        total = np.array(self.to_numpy(array))
+        np.add.at(total, map_arrays(self.to_numpy, index), self.to_numpy(values))
+        return self.asarray(total)
+
     def sparse(self, matrix: Any, dtype: Any) -> Any:
         """This backend's own form of a canonical SciPy CSR matrix, or None if it has none.
 
         The form has `forward(x)` and `adjoint(y)`, on flat vectors. It may have `slabs` and `sweep`.
         """
         return None
+
+    # A volume on several devices
+
+    def in_slabs(self, volume: Array) -> Array:
+        """From the host to the devices: a volume, or rows that each hold one."""
+        return self.asarray(volume)
+
+    def blank_rows(self, count: int, x: Array) -> Array:
+        """Zeros, with room for x in each row."""
+        return self.zeros((count, math.prod(x.shape)), x.dtype)
+
+    def sum_over_slabs(self, part: Callable[[Array, Array], Array], volume: Array) -> Array:
+        """The sum of `part(index, slab)`, each worked out where its slab is."""
+        return part(self.zeros((), self.index), volume)
+
+    def join_slabs(self, part: Callable[..., Array], *volumes: Array) -> Array:
+        """The volume whose slabs are `part(index, *slabs)`."""
+        return part(self.zeros((), self.index), *volumes)
 
     # Control flow
 

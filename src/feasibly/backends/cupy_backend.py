@@ -9,13 +9,15 @@ import numpy as np
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.cuda import patches, pointwise, shrinkage, slabs, sparse, variation, vectors, xray
+from feasibly.backends.cuda import cone, patches, pointwise, shrinkage, slabs, sparse, variation, vectors, xray
 from feasibly.backends.cuda.launch import Partials
 from feasibly.backends.cuda.namespace import Namespace
 from feasibly.backends.cuda.startup import announce_compiling, check_device, gist, import_cupy, own_device, trying
 from feasibly.backends.numpy_backend import NUMPY
 
 _KERNELS: tuple[Callable[..., Any], ...] = (
+    cone.smear_cone,
+    cone.trace_cone,
     patches.patch_removal,
     patches.pull_of_likes,
     pointwise.ball_share,

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from feasibly.backends.arrays import CONTAINERS, Array, Shape, map_arrays
 from feasibly.backends.base import Backend, Formula
@@ -107,13 +109,20 @@ class JaxBackend(Backend):
     stride = 10
     compiles = True
 
-    def __init__(self) -> None:
+    def __init__(self, slices: NamedSharding | None = None) -> None:
+        """`slices` says how volumes are split, if they are."""
         super().__init__("jax", jnp)
         register_containers()
+        self._slices, self.slabs = slices, 1 if slices is None else _parts(slices.mesh, slices.spec[0])
         self.wide = jax.dtypes.canonicalize_dtype(np.float64)
         self.index = jax.dtypes.canonicalize_dtype(np.int64)
         if jax.default_backend() == "cpu":
             self.scatters_at_once = 1  # its target then stays in the first-level cache
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) and self._slices == getattr(other, "_slices", None)
+
+    __hash__ = Backend.__hash__
 
     def describe(self) -> str:
         devices = ", ".join(device.device_kind for device in jax.devices())
@@ -186,6 +195,43 @@ class JaxBackend(Backend):
     def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
         return jnp.zeros(size, values.dtype).at[indices].add(values, mode="promise_in_bounds")
 
+    def add_at(self, array: Array, index: tuple[Any, ...], values: Array) -> Array:
+        return array.at[index].add(values, mode="promise_in_bounds")
+
+    def _split(self, shape: Shape) -> NamedSharding | None:
+        """For a volume, or for rows that each hold one."""
+        axis = int(len(shape) == 2)
+        if self._slices is None or shape[axis] % self.slabs:
+            return None
+        return NamedSharding(self._slices.mesh, PartitionSpec(*[None] * axis, *self._slices.spec))
+
+    def in_slabs(self, volume: Array) -> Array:
+        sharding = self._split(volume.shape)
+        return self.asarray(volume) if sharding is None else jax.device_put(volume, sharding)
+
+    def blank_rows(self, count: int, x: Array) -> Array:
+        rows = super().blank_rows(count, x)
+        sharding = self._split(rows.shape)
+        return rows if sharding is None else jax.lax.with_sharding_constraint(rows, sharding)
+
+    def _on_each(self, function: Callable[..., Array], volumes: tuple[Array, ...], *, adds: bool) -> Array:
+        if self._slices is None:
+            return function(self.zeros((), self.index), *volumes)
+        mesh, spec = self._slices.mesh, self._slices.spec
+
+        def own(*slabs: Array) -> Array:
+            part = function(jax.lax.axis_index(spec[0]), *slabs)
+            return jax.lax.psum(part, spec[0]) if adds else part
+
+        specs = {"in_specs": spec, "out_specs": PartitionSpec() if adds else spec}
+        return jax.shard_map(own, mesh=mesh, **specs, check_vma=False)(*volumes)
+
+    def sum_over_slabs(self, part: Callable[[Array, Array], Array], volume: Array) -> Array:
+        return self._on_each(part, (volume,), adds=True)
+
+    def join_slabs(self, part: Callable[..., Array], *volumes: Array) -> Array:
+        return self._on_each(part, volumes, adds=False)
+
     def choose(self, condition: Array, if_true: Any, if_false: Any) -> Any:
         return map_arrays(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -227,6 +273,19 @@ class JaxBackend(Backend):
 
     def kernel(self, name: str) -> Callable[..., Any] | None:
         return {"shrinkage": _jit(_shrinkage), "convolve": _convolve, "sums_directly": _sums_directly}.get(name)
+
+
+def _parts(mesh: Any, names: Any) -> int:
+    return math.prod(mesh.shape[name] for name in (names if isinstance(names, tuple) else [names] * bool(names)))
+
+
+def backend_for(array: Array) -> JaxBackend:
+    """A sharded volume, or a sharded stack of views, says which devices volumes are to be split among."""
+    sharding: Any = None if isinstance(array, jax.core.Tracer) or array.ndim != 3 else array.sharding
+    for names in sharding.spec if isinstance(sharding, NamedSharding) else ():
+        if _parts(sharding.mesh, names) > 1:
+            return JaxBackend(NamedSharding(sharding.mesh, PartitionSpec(names)))
+    return JaxBackend()
 
 
 def placement(array: Array) -> str | None:

@@ -1,7 +1,7 @@
 """Working as one of several MPI ranks, so that a failure on one ends all and none is left waiting."""
 
 import collections
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -61,7 +61,7 @@ class Team:
                 raise self._error
         return [value for value, _ in reports]
 
-    def collect(self, work: tuple[np.ndarray, Any] | None) -> Iterator[tuple[np.ndarray, Any]]:
+    def collect(self, work: tuple[np.ndarray, Any] | None) -> Generator[tuple[np.ndarray, Any], None, None]:
         """On rank 0, each rank's array and notes, of those that have any. A failure is raised on all.
 
         Arrays travel as raw pieces, one rank at a time: before MPI 4, a message or a gather holds only 2 GiB.
@@ -84,6 +84,14 @@ class Team:
         for piece in _pieces(array):
             self.comm.Recv(piece, rank)
         return array, head[2]
+
+    def swap(self, sent: Sequence[tuple[int, np.ndarray]], due: Sequence[tuple[int, np.ndarray]]) -> None:
+        """Send contiguous arrays to ranks, and fill those due from ranks. Each pair lists theirs in one order."""
+        self.share()
+        requests = [self.comm.Irecv(piece, rank) for rank, array in due for piece in _pieces(array)]
+        requests += [self.comm.Isend(piece, rank) for rank, array in sent for piece in _pieces(array)]
+        for request in requests:
+            request.Wait()
 
     def merge(self, backend: Backend, figures: Sequence[Array], rules: Sequence[str]) -> list[Array]:
         """Reduce a few numbers, each by "sum", "max", "min" or "same", in one small collective."""

@@ -21,6 +21,7 @@ _KERNEL_MODULES = {
     "balls": ("balls_share", "balls_sweep"),
     "rays": ("trace_rays", "smear_rays"),
     "ray_sweep": ("ray_sweep",),
+    "cone": ("trace_cone", "smear_cone", "cone_sweep"),
     "variation": ("shrinkage", "slope_lengths", "variation_share", "huber_share"),
     "convolution": ("convolve", "sums_directly"),
     "filters": ("filtered",),

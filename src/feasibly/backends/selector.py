@@ -57,7 +57,7 @@ def backend_of(array: Array) -> Backend:
     import array_api_compat as compat
 
     if compat.is_jax_array(array):
-        return importlib.import_module("feasibly.backends.jax_backend").JaxBackend()
+        return importlib.import_module("feasibly.backends.jax_backend").backend_for(array)
     if compat.is_cupy_array(array):
         return importlib.import_module("feasibly.backends.cupy_backend").open_device(array.device.id)
     if compat.is_torch_array(array):
@@ -69,14 +69,17 @@ def backend_of(array: Array) -> Backend:
 def select_backend(name: str | None, arrays: Iterable[tuple[str, Array]]) -> Backend:
     """The backend asked for, or else the one that all the named arrays share."""
     if name is not None:
-        return backend_named(name)
+        named = backend_named(name)
+        own = (backend_of(array) for _, array in arrays if named.name == "jax" and named.owns(array))
+        return next((backend for backend in own if backend.slabs > 1), named)
     chosen, libraries, devices = NUMPY, dict[str, str](), dict[str, str]()
     for label, array in arrays:
         if isinstance(array, Neutral | np.generic):
             continue
-        chosen = backend_of(array)
-        libraries.setdefault(repr(chosen), label)
-        if chosen.name == "jax":
+        home = backend_of(array)
+        chosen = chosen if chosen.slabs > 1 else home
+        libraries.setdefault(repr(home), label)
+        if home.name == "jax":
             place = importlib.import_module("feasibly.backends.jax_backend").placement(array)
             if place:
                 devices.setdefault(f"jax ({place})", label)

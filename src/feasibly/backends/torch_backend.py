@@ -43,3 +43,6 @@ class TorchBackend(Backend):
 
     def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
         return self.zeros((size,), values.dtype).index_add_(0, indices.long(), values)
+
+    def add_at(self, array: Array, index: tuple[Any, ...], values: Array) -> Array:
+        return array.index_put_(index, values, accumulate=True)

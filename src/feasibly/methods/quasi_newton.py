@@ -1,6 +1,5 @@
 """Quasi-Newton steps on s, guarded by the cuts: the default method, and least squares."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -60,7 +59,7 @@ class QuasiNewton(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Memory:
         backend, small = problem.backend, problem.backend.small
         model = unguarded(small, no_curvature(small, self._depth, at), at.s, small.full((), self._rules.most_trust))
-        return Memory(backend.zeros((2 * self._depth, math.prod(x.shape)), x.dtype), model)
+        return Memory(backend.blank_rows(2 * self._depth, x), model)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
         if self._opens and state.passes == 1:

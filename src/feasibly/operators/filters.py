@@ -6,15 +6,17 @@ from feasibly.operators.base import Operator
 
 
 @tuned
-def filtered(backend: Backend, planes: Array, factors: Array, sizes: Shape, cosines: Array) -> Array:
-    """Planes are padded with zeros to these sizes. Across them, the frequencies are the rows of `cosines`."""
+def filtered(backend: Backend, planes: Array, factors: Array, sizes: Shape, cosines: Array | None) -> Array:
+    """Planes are padded with zeros to these sizes. Across them, the frequencies are the rows of `cosines`, if any."""
     xp, (count, rows, columns) = backend.xp, planes.shape
 
-    def mixed(matrix: Array, stack: Array) -> Array:
-        return xp.reshape(matrix @ xp.reshape(stack, (count, -1)), stack.shape) if count > 1 else stack
+    def mixed(stack: Array, *, back: bool) -> Array:
+        if cosines is None or count == 1:
+            return stack
+        return xp.reshape((cosines.T if back else cosines) @ xp.reshape(stack, (count, -1)), stack.shape)
 
-    waves = backend.fft.rfftn(mixed(cosines, planes), s=sizes, axes=(-2, -1)) * factors
-    return mixed(cosines.T, backend.fft.irfftn(waves, s=sizes, axes=(-2, -1))[:, :rows, :columns] * 1)
+    waves = backend.fft.rfftn(mixed(planes, back=False), s=sizes, axes=(-2, -1)) * factors
+    return mixed(backend.fft.irfftn(waves, s=sizes, axes=(-2, -1))[:, :rows, :columns] * 1, back=True)
 
 
 class Filter(Operator):

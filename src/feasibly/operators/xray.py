@@ -22,6 +22,32 @@ def ray_sweep(backend: Backend, xray: "XRay", *sweep: Any) -> Any:
     return NotImplemented
 
 
+def as_angles(angles: Any) -> np.ndarray:
+    turns = to_host(as_data("angles", angles, real=True)).astype(np.float64).view(Neutral)
+    if turns.ndim != 1 or not turns.size:
+        raise ValueError(f"angles must be a list with one for each view, not of shape {turns.shape}")
+    return turns
+
+
+def fan_lines(angles: np.ndarray, places: np.ndarray, source: float, detector: float) -> tuple[np.ndarray, np.ndarray]:
+    """The normal and the distance, as `crossings` takes them, of the ray to each place on the detector in each view."""
+    tilts = np.arctan(places / detector)
+    return angles[:, None] - tilts, source * np.sin(tilts)
+
+
+def crossings(shape: Shape, normals: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each line x cos(normal) + y sin(normal) = distance: whether it is steep, and its offset and slope.
+
+    A steep one crosses row i of the image at offset + slope * i, and another crosses column i there.
+    """
+    cos, sin, top, right = np.cos(normals), np.sin(normals), (shape[0] - 1) / 2, (shape[1] - 1) / 2
+    steep = np.abs(cos) >= np.abs(sin)
+    lead, other, middle, start = (
+        np.where(steep, *own) for own in ((cos, -sin), (sin, -cos), (right, top), (top, right))
+    )
+    return steep, middle + distances * (1 / lead) - start * (other / lead), other / lead
+
+
 class XRay(Operator):
     """Line integrals through an image, without a stored matrix. The adjoint is exact.
 
@@ -65,9 +91,7 @@ class XRay(Operator):
         if len(self.input_shape) not in (2, 3):
             raise ValueError(f"shape must be (rows, columns) or (slices, rows, columns), not {self.input_shape}")
         plane, self._slices = self.input_shape[-2:], math.prod(self.input_shape[:-2])
-        self.angles = to_host(as_data("angles", angles, real=True)).astype(np.float64).view(Neutral)
-        if self.angles.ndim != 1 or not self.angles.size:
-            raise ValueError(f"angles must be a list with one for each view, not of shape {self.angles.shape}")
+        self.angles = as_angles(angles)
         count = max(plane) if bins is None else as_count("bins", bins)
         self.output_shape = (self.angles.size, *self.input_shape[:-2], count)
         if max(math.prod(plane), self.angles.size * count) >= 2**31 or max(*plane, count) > 2**20:
@@ -80,8 +104,8 @@ class XRay(Operator):
         normals, distances = np.asarray(self.angles)[:, None], (np.arange(count) - middle) * spacing
         if fan is not None:
             source = as_between("fan's distance to the axis", fan[0], math.hypot(*plane) / 2, math.inf)
-            tilts = np.arctan(distances / as_between("fan's distance to the detector", fan[1], 0, math.inf))
-            normals, distances = normals - tilts, source * np.sin(tilts)
+            detector = as_between("fan's distance to the detector", fan[1], 0, math.inf)
+            normals, distances = fan_lines(normals[:, 0], distances, source, detector)
         self.geometry = middle, spacing, None if fan is None else (float(fan[0]), float(fan[1]))
         self._rays, self._places, self._members = _lay_out(plane, normals, distances, spacing if fan is None else None)
 
@@ -170,25 +194,19 @@ def _line_integrals(xray: XRay, x: Array) -> Array:
 
 
 def _lay_out(shape: Shape, normals: Any, distances: Any, spacing: float | None) -> tuple[Any, Array, Any]:
-    """Sort the lines x cos(normal) + y sin(normal) = distance into those that cross rows and columns.
+    """Sort the lines into those that cross rows and columns.
 
     Returns both groups, each unit's place in the two joined, and the members of each. A unit is a ray, or a whole view
     if its rays are parallel and have a `spacing`.
     """
     bins = None if spacing is None else distances.size
-    cos, sin = (function(normals).reshape(-1, 1) for function in (np.cos, np.sin))
-    distances = np.broadcast_to(distances, (len(normals), distances.size)).reshape(len(cos), -1)
-    top, right = (shape[0] - 1) / 2, (shape[1] - 1) / 2
-    steep = (np.abs(cos) >= np.abs(sin))[:, 0]
+    steep, offsets, slopes = (own.reshape(normals.size, -1) for own in crossings(shape, normals, distances))
+    lead = np.where(steep, np.cos(normals).reshape(-1, 1), -np.sin(normals).reshape(-1, 1))
     groups, members = [], []
-    for chosen, lead, other, middle, start in (
-        (steep, cos, sin, right, top),
-        (~steep, -sin, -cos, top, right),
-    ):
-        pace, slopes = 1 / lead[chosen], other[chosen] / lead[chosen]
-        offsets = middle + distances[chosen] * pace - start * slopes
+    for chosen in (steep[:, 0], ~steep[:, 0]):
+        own, pace = offsets[chosen], 1 / lead[chosen]
         steps = None if spacing is None or spacing < 1 else (spacing * pace[:, 0]).view(Neutral)
-        each = (np.broadcast_to(own, offsets.shape).flatten().view(Neutral) for own in (offsets, slopes, np.abs(pace)))
+        each = (np.broadcast_to(one, own.shape).flatten().view(Neutral) for one in (own, slopes[chosen], np.abs(pace)))
         groups.append(Rays(next(each), next(each), next(each), bins, steps))
         members.append(np.flatnonzero(chosen).astype(np.int32).view(Neutral))
     places = np.argsort(np.concatenate(members), kind="stable").astype(np.int32).view(Neutral)

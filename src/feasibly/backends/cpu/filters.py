@@ -47,10 +47,14 @@ def _filter(first: int, last: int, planes: Array, factors: Array, sizes: Shape) 
         plane[:] = scipy.fft.irfft(rows, sizes[1])[:, : plane.shape[1]]
 
 
-def filtered(planes: Array, factors: Array, sizes: Shape, cosines: Array) -> Array:
+def filtered(planes: Array, factors: Array, sizes: Shape, cosines: Array | None) -> Array:
     if len(planes) == 1:
         return NotImplemented
     out, parts = np.empty(planes.shape, planes.dtype), parts_for(8 * planes.size)
+    if cosines is None:
+        out[...] = planes
+        spread(_filter, len(out), parts, out, np.broadcast_to(factors, (len(out), *factors.shape[1:])), sizes)
+        return out
     rows, runs = out.reshape(len(out), -1), -(-out[0].size // _RUN)
     spread(_mix, runs, parts, cosines, np.ascontiguousarray(planes).reshape(rows.shape), rows)
     spread(_filter, len(out), parts, out, factors, sizes)

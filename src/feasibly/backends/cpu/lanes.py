@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from feasibly.backends.cpu.compiler import kernel
@@ -78,6 +78,19 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+
+
+@intrinsic
+def hat(context: Any, gaps: Any) -> Any:
+    """The weights of linear interpolation: 1 - |gap|, or 0 if that is less."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = args[0].type, f"llvm.fabs.v{LANES}f{gaps.dtype.bitwidth}"
+        size = builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
+        weights, zero = builder.fsub(ir.Constant(kind, [1.0] * LANES), size), ir.Constant(kind, None)
+        return builder.select(builder.fcmp_ordered(">", weights, zero), weights, zero)
+
+    return gaps(gaps), generate
 
 
 @kernel

@@ -20,6 +20,7 @@ _FILES = (
     "pointwise.cu",
     "slabs.cu",
     "xray.cu",
+    "cone.cu",
     "shrinkage.cu",
     "variation.cu",
     "patches.cu",
