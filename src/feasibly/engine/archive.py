@@ -39,9 +39,16 @@ def fingerprint(*trees: Any) -> str:
 
 
 def in_place_of(value: Array, stored: np.ndarray) -> Array:
-    """A stored array where the value lives, and of its type."""
+    """A stored array where the value lives, and of its type. One that is not NumPy's has been placed already."""
+    if not isinstance(stored, np.ndarray):
+        return stored
     array = backend_of(value).asarray(stored, value.dtype)
     return array[()] if isinstance(value, np.generic) else array
+
+
+def pause_after(seconds: float) -> float:
+    """Until the next save, so that saving takes at most a twentieth of the time, however large the state."""
+    return max(1.0, 20 * seconds)
 
 
 class Archive:
@@ -71,8 +78,7 @@ class Archive:
             os.replace(partial, self.path)
         finally:
             partial.unlink(missing_ok=True)
-        # Saving takes at most a twentieth of the time, however large the state.
-        self._due = time.monotonic() + max(1.0, 20 * (time.monotonic() - began))
+        self._due = time.monotonic() + pause_after(time.monotonic() - began)
 
     def load(self) -> dict[str, np.ndarray] | None:
         """The saved arrays, or None if there is no file yet."""

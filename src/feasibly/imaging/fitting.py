@@ -17,6 +17,9 @@ from feasibly.sets.variation import slope_lengths
 class Fitting:
     """The model changes as the work goes on: samples are found to be outliers, and at last the offsets are known."""
 
+    #: The share of the unknowns and samples that have to do with the object. Empty slices must not raise the smoothing.
+    filled = 1.0
+
     def __init__(self, job: Job, model: ForwardModel, dtype: Any) -> None:
         self.job, self.backend, self.model, self.dtype = job, job.backend, model, dtype
         self.contrast = model.samples.contrast() if model.tile is None else model.tile.contrast

@@ -113,7 +113,10 @@ class Job:
             self._meter.show(at.iteration, self._remark, self._share)
         if hidden or self.callback is None:
             return False
-        return asks_to_stop(self.callback, at._replace(x=self.window.show(self.backend, at.x)))
+        return asks_to_stop(self.callback, at._replace(x=self._shown(at.x)))
+
+    def _shown(self, x: Array) -> Array:
+        return self.window.show(self.backend, x)
 
     def count_passes(self, passes: float) -> None:
         self._passes += passes
@@ -194,13 +197,17 @@ class Job:
 
     def finish(self, sets: Sequence[Family], x: Array, **details: Any) -> Recovery:
         """The result for x, with the verdict of a last pass over the sets that it claims to meet."""
-        check, tables = self.solve(sets, x, max_iter=0, method=QuasiNewton(depth=1)), self._tables()
+        check = self.solve(sets, x, max_iter=0, method=QuasiNewton(depth=1))
         code = STOPPED if self.stopped else STALLED if check.status == "max_iter" else check._code
         image = self.window.show(self.backend, check.x)
+        image = self.backend.xp.reshape(self.backend.flat(image) * 1, image.shape)
+        return self.result(check, x=image, _code=np.asarray(code), **details)
+
+    def result(self, check: Result, **details: Any) -> Recovery:
+        """A last check's verdict, with the work and the warnings of the whole run."""
+        tables = self._tables()
         return Recovery._of(
             check,
-            x=self.backend.xp.reshape(self.backend.flat(image) * 1, image.shape),
-            _code=np.asarray(code),
             _numbers=(np.asarray(self._iterations), np.asarray(self._passes), *check._numbers[2:]),
             history=History(*tables["history"].T),
             stages=tables["stages"],

@@ -31,12 +31,12 @@ def _is_worst(squares: np.ndarray) -> np.ndarray:
     return squares[:, 2, 2] > np.nanmax(squares, axis=(1, 2)) / 2
 
 
-def _stands_out(squares: np.ndarray) -> np.ndarray:
+def stands_out(squares: np.ndarray) -> np.ndarray:
     return _is_worst(squares) & (squares[:, 2, 2] > 6 * np.nanmedian(squares, axis=(1, 2)))
 
 
-def _bad_views(work: Fitting, misses: np.ndarray, sigma: float) -> np.ndarray:
-    """The rows that are missed far more than the others are, and not only in a few places."""
+def unfitting_views(work: Fitting, misses: np.ndarray, sigma: float, dropped: int) -> np.ndarray:
+    """The rows that are missed far more than the others, and not only in a few places. Some are `dropped` already."""
     counts = np.count_nonzero(misses, axis=1)
     sizes, used = np.quantile(misses, 0.8, axis=1), counts > 0
     if used.sum() < 1 / _MOST_VIEWS or misses.shape[1] < 2:
@@ -45,7 +45,7 @@ def _bad_views(work: Fitting, misses: np.ndarray, sigma: float) -> np.ndarray:
     # The prior takes most from a view along thin plates, but little beside that view's own detail.
     sizes *= sizes > 0.3 * np.quantile(np.abs(np.diff(work.model.samples.values)), 0.8, axis=1)
     bad = sizes > max(least, sizes.max() / 2)
-    return bad & (np.count_nonzero(bad) + len(late_views(work)) <= _MOST_VIEWS * len(misses))
+    return bad & (np.count_nonzero(bad) + dropped <= _MOST_VIEWS * len(misses))
 
 
 def late_views(work: Fitting) -> np.ndarray:
@@ -58,23 +58,28 @@ def listed(numbers: np.ndarray) -> str:
     return ", ".join(map(str, numbers[:8])) + (f" and {len(numbers) - 8} more" if len(numbers) > 8 else "")
 
 
+def suspects_in(work: Fitting, misses: np.ndarray, sigma: float) -> np.ndarray | None:
+    """The misses that are far above the noise and the typical one, if there are some and they are few."""
+    some = np.sort(misses.ravel()[:: 1 + misses.size // 2**16 * 2])
+    typical = float(np.sqrt(np.mean(some[: math.ceil(len(some) * (1 - _MOST / 2))] ** 2)))
+    suspects = misses > max(6 * sigma, 12 * typical, 10 * work.model.tuning.slack * work.contrast)
+    return suspects if 0 < np.count_nonzero(suspects) <= _MOST * misses.size else None
+
+
 def drop_outliers(work: Fitting, x: Array) -> bool:
     """Leave out what x misses by far more than the noise and than the samples around. Returns whether there was any."""
     model, sigma = work.model, max(work.model.noise.level, work.least_noise(x))
     if not sigma:
         return False
     misses = _misses(work, x)
-    if model.has_views and (views := _bad_views(work, misses, sigma)).any():
+    if model.has_views and (views := unfitting_views(work, misses, sigma, len(late_views(work)))).any():
         work.leave_out(np.flatnonzero(np.broadcast_to(views[:, None], misses.shape)))
         return True
-    some = np.sort(misses.ravel()[:: 1 + misses.size // 2**16 * 2])
-    typical = float(np.sqrt(np.mean(some[: math.ceil(len(some) * (1 - _MOST / 2))] ** 2)))
-    suspects = misses > max(6 * sigma, 12 * typical, 10 * model.tuning.slack * work.contrast)
-    if not 0 < np.count_nonzero(suspects) <= _MOST * misses.size:
+    if (suspects := suspects_in(work, misses, sigma)) is None:
         return False
     if model.psf is None and misses.ndim == 3:  # a spike reaches all coils
         suspects, misses = suspects.max(axis=0), misses.max(axis=0)
-    found = confirmed(suspects, misses, _is_worst if model.blurs else _stands_out)
+    found = confirmed(suspects, misses, _is_worst if model.blurs else stands_out)
     if model.blurs and found.any():
         step, passes = DataStep(work, x).toward(x, None, _BOLD, 6)
         work.job.count_passes(passes)

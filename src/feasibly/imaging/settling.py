@@ -15,7 +15,7 @@ MOST_STAGES = 200
 _WARM_UP_STAGES = 8  # at most; they end sooner once the variation changes by less than the next share
 _WARM = 0.15
 _WARM_UP_KNEE = 1.5  # a wide quadratic zone, as the variation is still far from its size
-_LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not reach is out of reach
+LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not reach is out of reach
 _RISE = 1.3  # of the noise level in a stage, at most, unless the misfit is far above it
 _STEADY = 0.04  # the change of the noise level and of the variation in a stage, once they have settled
 
@@ -35,12 +35,12 @@ class Settings(NamedTuple):
 def _weight(work: Fitting, response: Response, settings: Settings, slope: float) -> float:
     """The multiplier w with w TV = strength * noise^2 * (the degrees of freedom left by smoothing with w)."""
     (passed, roughness), variation = response.spectra, settings.variation
-    price, unknowns = work.model.tuning.strength * settings.noise**2, work.model.A.shape[1]
+    price, unknowns = work.model.tuning.strength * settings.noise**2, work.filled * work.model.A.shape[1]
     low, high = 0.0, price * unknowns / variation
     for _ in range(16):
         weight = math.sqrt(low * high) if low else high / 16
         shares = passed / np.maximum(passed + weight / slope * roughness, 1e-300)
-        freedom = min(unknowns * float(shares.mean()), work.count)
+        freedom = min(unknowns * float(shares.mean()), work.filled * work.count)
         low, high = (weight, high) if weight * variation < price * freedom else (low, weight)
     return high
 
@@ -51,7 +51,7 @@ def smoothing_for(work: Fitting, response: Response, settings: Settings) -> Smoo
         return model.smoothing
     if not (settings.variation > 0 and settings.noise > 0):
         return Smoothing(settings.noise, 1.0, 0.0)
-    slope = settings.variation / math.prod(model.A.input_shape[axis] for axis in model.axes)
+    slope = settings.variation / work.filled / math.prod(model.A.input_shape[axis] for axis in model.axes)
     knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.tuning.knee)
     return Smoothing(settings.noise, knee, settings.smoothing * _weight(work, response, settings, slope))
 
@@ -70,7 +70,7 @@ def after_stage(work: Fitting, settings: Settings, x: Array, change: float, misf
             floor = work.least_noise(x)
             shown = misfit * floor / max(floor, model.noise.level, 1e-300)
             noise = max(floor, min(math.sqrt(noise * shown), max(_RISE * noise, shown / 4)))
-        elif model.given and settled and misfit > noise and smoothing > _LEAST_SMOOTHING:
+        elif model.given and settled and misfit > noise and smoothing > LEAST_SMOOTHING:
             smoothing, settled = smoothing / 2, False
         if model.tuning.in_metric:  # its image keeps up with weights that are still on the move
             settled &= noise <= (1 + _STEADY) * settings.noise and abs(after - variation) <= _STEADY * after

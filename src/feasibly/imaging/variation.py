@@ -118,6 +118,10 @@ class Refinement:
         else:
             self.state = restored
 
+    def end(self) -> None:
+        """Let go of all but x, until the run is begun again."""
+        self.state = self.problem = self.method = None  # type: ignore[assignment]
+
     @property
     def memory(self) -> Any:
         """What a checkpoint needs to go on exactly."""

@@ -25,6 +25,7 @@ from feasibly.sets.base import Family
 _DOUBTED, _FAILED = 1.5, 3.0
 _PRESSED = 0.002  # the share of the pixels that a limit may hold back by more than the noise
 _PAST_THE_TOP = 1.25  # of a type's range: ringing stays below it
+TRENDS = "The background sloped or drifted, which was allowed for."
 
 
 def meet(job: Job, known: Sequence[Family], x: Array) -> Array:
@@ -81,51 +82,73 @@ def _closer(work: Fitting, x: Array) -> Array:
     return x
 
 
+def doubt_of_limit(work: Fitting, sign: int, limit: float, share: float) -> str | None:
+    """For the share of the pixels that the data pushes past a limit."""
+    if share <= _PRESSED:
+        return None
+    return (
+        f"The data asks for values {'above' if sign > 0 else 'below'} the limit of {limit:g} in {share:.1%} of the "
+        f"image: widen the limits if it may have them; otherwise {work.model.tuning.advice}."
+    )
+
+
+def doubt_of_views(views: np.ndarray) -> str:
+    return (
+        f"Views that do not fit the image from the others were left out: {listed(views)}, counted from 0. Check "
+        "their angles, and whether the sample moved."
+    )
+
+
 def _pressed(work: Fitting, x: Array, predicted: Array, allowed: float) -> str | None:
     """A doubt if the data pushes many pixels past a limit."""
     backend, xp, fit, limits = work.backend, work.backend.xp, work.fit, work.model.limits
     push = None
-    for limit, sign, side in ((limits.lower, -1, "below"), (limits.upper, 1, "above")):
+    for limit, sign in ((limits.lower, -1), (limits.upper, 1)):
         if limit is None or np.ndim(limit) or float(xp.max(sign * x)) < sign * limit:
             continue
         if push is None:
             push = fit.beyond(predicted)
             push = fit.back(push if fit.weights is None else xp.where(fit.weights > 0, push, 0.0), x)
         held = (sign * x >= sign * limit) & (sign * push > allowed * math.sqrt(float(fit.gain)))
-        share = float(xp.mean(backend.cast(held, x.dtype)))
-        if share > _PRESSED:
-            return (
-                f"The data asks for values {side} the limit of {limit:g} in {share:.1%} of the image: widen the "
-                f"limits if it may have them; otherwise {work.model.tuning.advice}."
-            )
+        if doubt := doubt_of_limit(work, sign, limit, float(xp.mean(backend.cast(held, x.dtype)))):
+            return doubt
     return None
+
+
+def expected_misfit(work: Fitting, x: Array) -> float:
+    return math.hypot(max(work.model.noise.level, work.least_noise(x)), work.model.tuning.slack * work.contrast)
+
+
+def accepted_noise(work: Fitting, misfits: tuple[float, float], expected: float, smoothed_for: float) -> float:
+    """The level that the image is held to, from its misfit and the unexplained part. A large one is warned of."""
+    job, model, noise, (misfit, unexplained) = work.job, work.model, work.model.noise.level, misfits
+    if model.given or job.stopped:
+        return noise if model.given else max(noise, misfit)
+    times = unexplained / (expected or 1)
+    if times > _DOUBTED:
+        job.warnings.append(
+            f"The image {'does not explain' if times > _FAILED else 'may not explain'} the data: it misses them "
+            f"by {misfit:.3g}, where the noise is {noise:.3g}; {model.tuning.advice}."
+        )
+    return noise if times > _FAILED else max(noise, misfit, smoothed_for)
 
 
 def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
     """The result. `smoothed_for` is the noise level that the prior came to assume, if it raised the estimate."""
     job, model = work.job, work.model
     trends = work.take_off_offsets(x) and not model.corrections
-    corrections = ("The background sloped or drifted, which was allowed for.",) if trends else model.corrections
+    corrections = (TRENDS,) if trends else model.corrections
     _settle_ceiling(work, x)
     x = meet(job, work.known(), x)
     x = _closer(work, x) if model.given else x
     plain, predicted = _plain(work, x), work.fit.A._forward(x)
-    misfit = _misfit(work, plain, predicted if model.whitened is None else plain.A._forward(x))
-    noise, slack = model.noise.level, model.tuning.slack * work.contrast
-    expected = math.hypot(max(noise, work.least_noise(x)), slack)
+    unexplained = misfit = _misfit(work, plain, predicted if model.whitened is None else plain.A._forward(x))
+    expected = expected_misfit(work, x)
     if not (model.given or job.stopped):
         unexplained = min(misfit, _misfit(work, work.fit, predicted))
         if unexplained > _DOUBTED * expected and model.blurs:  # the calm places may have been only the dark ones
             expected = max(expected, finest_noise(model.samples.values))
-        times = unexplained / (expected or 1)
-        if times > _DOUBTED:
-            job.warnings.append(
-                f"The image {'does not explain' if times > _FAILED else 'may not explain'} the data: it misses them "
-                f"by {misfit:.3g}, where the noise is {noise:.3g}; {model.tuning.advice}."
-            )
-        noise = noise if times > _FAILED else max(noise, misfit, smoothed_for)
-    elif not model.given:
-        noise = max(noise, misfit)
+    noise = accepted_noise(work, (misfit, unexplained), expected, smoothed_for)
     if model.blurs and len(work.outliers):
         place = np.unravel_index(work.outliers[0], model.samples.values.shape)[-2:]
         row, column = np.add(place, model.tile.origin if model.tile else 0)
@@ -134,10 +157,7 @@ def verdict(work: Fitting, x: Array, smoothed_for: float = 0.0) -> Recovery:
             "found late and may have marked the image: mask them, or make them NaN."
         )
     if model.has_views and len(views := late_views(work)):
-        job.warnings.append(
-            f"Views that do not fit the image from the others were left out: {listed(views)}, counted from 0. Check "
-            "their angles, and whether the sample moved."
-        )
+        job.warnings.append(doubt_of_views(views))
     if not job.stopped and (doubt := _pressed(work, x, predicted, 3 * expected)):
         job.warnings.append(doubt)
 

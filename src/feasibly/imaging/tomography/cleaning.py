@@ -39,13 +39,14 @@ def _pairs(values: np.ndarray) -> np.ndarray:
     return (values[..., :-1:2] + values[..., 1::2]) / 2
 
 
-def _clean(y: np.ndarray, orbit: Orbit, center: float | None, signed: bool) -> Cleaned:
+def _clean(y: np.ndarray, orbit: Orbit, center: float | None, signed: bool, judges_views: bool) -> Cleaned:
     """Changes y."""
     bins, order = y.shape[1], orbit.in_order()
     order = order[live_views(y)[order]]
     views = fill_gaps(y[order])
     gaps = np.isnan(y[order]).mean(axis=1)
-    bad = bad_views(views) & (gaps < np.median(gaps) + 0.15)  # a wide gap, filled in, makes a good view look odd
+    bad = bad_views(views) if judges_views else np.zeros(len(views), bool)
+    bad &= gaps < np.median(gaps) + 0.15  # a wide gap, filled in, makes a good view look odd
     y[order[bad]] = np.nan
     dropped, order, views = np.sort(order[bad]), order[~bad], views[~bad]
 
@@ -70,13 +71,15 @@ def _clean(y: np.ndarray, orbit: Orbit, center: float | None, signed: bool) -> C
     return Cleaned(y, dropped, air, stripes, flicker(views) if air is None else air.doubt, covered)
 
 
-def clean(sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: bool) -> Cleaned:
+def clean(
+    sinogram: np.ndarray, orbit: Orbit, center: float | None, *, signed: bool, judges_views: bool = True
+) -> Cleaned:
     """With `signed`, the object may have values of both signs. Behind slits, the detector ends where its samples do."""
     y, bins, lit = sinogram.copy(), sinogram.shape[1], np.flatnonzero(~np.isnan(sinogram).all(axis=0))
     if not len(lit):
         return Cleaned(y, lit, None, no_stripes(bins), 0.0, np.zeros(2, bool))
     first, stop = int(lit[0]), int(lit[-1]) + 1
-    inner = _clean(y[:, first:stop], orbit, None if center is None else center - first, signed)
+    inner = _clean(y[:, first:stop], orbit, None if center is None else center - first, signed, judges_views)
     variance, strong, edges = inner.stripes
     strong, edges = (np.pad(own, (first, bins - stop)) for own in (strong, edges))
     return inner._replace(y=y, stripes=Stripes(variance, strong, edges))

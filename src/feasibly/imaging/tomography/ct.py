@@ -19,6 +19,8 @@ from feasibly.imaging.samples import in_parts, measurements, no_samples, part_of
 from feasibly.imaging.scratch import result_array
 from feasibly.imaging.shrinking import Denoiser
 from feasibly.imaging.tiling import Crew
+from feasibly.imaging.tomography.cone.recipe import Reconstruction
+from feasibly.imaging.tomography.cone.survey import ConeScan, Mounting
 from feasibly.imaging.tomography.geometry import as_orbit
 from feasibly.imaging.tomography.slabs import Slabs
 from feasibly.imaging.tomography.volume import Rows, Volume
@@ -38,6 +40,9 @@ def ct(
     pilot: Denoiser | None = None,
     size: int | None = None,
     fan: tuple[float, float] | None = None,
+    cone: tuple[float, float] | None = None,
+    level: float | None = None,
+    roll: float | None = None,
     limits: tuple[float, float] = LIMITS,
     sets: Family | Iterable[Family] = (),
     backend: str | None = None,
@@ -71,6 +76,14 @@ def ct(
         The image's side. By default the number of bins, or more for a whole turn with the axis near one end.
     fan : (float, float), optional
         For a fan beam, the distances from the source to the axis and to the detector, in bin widths.
+    cone : (float, float), optional
+        The same for a cone beam, as in `feasibly.operators.ConeBeam`. The data is then (views, rows, bins) with square
+        pixels, and the result has a slice for each row. It is one problem, with one `noise` and one `bound`; the
+        `sets` see the whole volume, and the only prior is "variation".
+    level : float, optional
+        In a cone beam, the row that is level with the source; the middle by default.
+    roll : float, optional
+        In a cone beam, the detector's roll in radians. By default it is found with the axis, or 0 if that is given.
     limits : (float, float)
         The range of the result.
     sets, backend, callback, progress, checkpoint, memory
@@ -96,6 +109,16 @@ def ct(
     if all(np.isnan(read(row)).all() for row in rows):
         raise no_samples("sinogram")
     source = Rows(read, rows, shape[-1], read(0).dtype)
+    check_beam(fan, cone, level, roll)
+    if cone is not None:
+        if len(shape) != 3:
+            raise ValueError(
+                f"a cone beam's data must be (views, rows, bins), not of shape {shape}: for one row use fan"
+            )
+        job, orbit = Job(sinogram, sets, backend, callback, progress, checkpoint), as_orbit(turns, cone, shape, "cone")
+        return _cone(
+            ConeScan(source, orbit, plan, (center, size, limits), room, Mounting(level, roll), rows), job, room
+        )
     volume = Volume(source, as_orbit(turns, fan, shape), plan, (center, size, limits), room)
     job = Job(sinogram, sets, backend, callback, progress and len(shape) == 2, checkpoint)
     if len(shape) == 2:
@@ -103,6 +126,23 @@ def ct(
         return volume.reconstruct(job, volume.examined(0))
     with contextlib.closing(Meter("reconstructing", "slices", len(rows))) as meter:
         return _stack(volume, job, room, Crew(None, meter if progress else None))
+
+
+def check_beam(fan: Any, cone: Any, level: Any, roll: Any) -> None:
+    if fan is not None and cone is not None:
+        raise ValueError("a beam is a fan or a cone: give only one of them")
+    if cone is None and (level is not None or roll is not None):
+        raise ValueError("level and roll belong to a cone beam: give cone too, or leave them out")
+
+
+def _cone(scan: ConeScan, job: Job, room: Budget) -> Recovery:
+    x, room = result_array((len(scan.wanted), scan.side, scan.side), scan.source.dtype, room)
+    with contextlib.closing(Reconstruction(scan, job, room, Crew())) as run:
+        result = run.solve()
+        for index, image in enumerate(run.images()):
+            x[index] = image
+            release(x)
+    return result._replace(x=x if isinstance(x, np.memmap) else job.backend.in_slabs(x))
 
 
 def _stack(volume: Volume, job: Job, room: Budget, crew: Crew) -> Recovery:

@@ -58,8 +58,8 @@ class Orbit(NamedTuple):
         return XRay((*slices, side, side), self.angles, bins=bins, center=center, spacing=spacing, fan=in_pixels)
 
 
-def as_orbit(angles: np.ndarray, fan: Any, shape: tuple[int, ...]) -> Orbit:
-    """The orbit of a sinogram of this shape. The usual mix-ups of axes and units are refused."""
+def as_orbit(angles: np.ndarray, fan: Any, shape: tuple[int, ...], name: str = "fan") -> Orbit:
+    """For a sinogram of this shape; `name` is what the user calls `fan`. Mix-ups of axes and units are refused."""
     views, bins = shape[0], shape[-1]
     if angles.shape != (views,):
         hint = ": the sinogram looks transposed, and must be (views, bins)" if angles.shape == (bins,) else ""
@@ -75,7 +75,10 @@ def as_orbit(angles: np.ndarray, fan: Any, shape: tuple[int, ...]) -> Orbit:
             f"the angles span only {np.degrees(span):.3g} degrees, so radians seem to be taken for degrees"
         )
     if fan is not None:
-        fan = as_between("fan[0]", fan[0], 0, math.inf), as_between("fan[1]", fan[1], fan[0] * (1 - 1e-9), math.inf)
+        if np.ndim(fan) != 1 or len(fan) < 2:
+            raise ValueError(f"{name} must be the source's two distances, to the axis and to the detector, not {fan!r}")
+        near = as_between(f"{name}[0]", fan[0], 0, math.inf)
+        fan = near, as_between(f"{name}[1]", fan[1], near * (1 - 1e-9), math.inf)
     return Orbit(angles, fan)
 
 

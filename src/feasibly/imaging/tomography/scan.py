@@ -37,7 +37,7 @@ def read_scan(
     Parameters
     ----------
     path : str, path or list of them
-        An HDF5, TIFF, MRC, MATLAB or .npy file; or a folder, pattern or list of images, taken in natural order.
+        An HDF5, TIFF, MRC, MATLAB, .xtekct or .npy file; or a folder, pattern or list of images, in natural order.
     rows : int or slice
         The detector rows to read, counted after binning.
     every : int

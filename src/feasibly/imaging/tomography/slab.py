@@ -11,7 +11,7 @@ from feasibly.core.nodes import attach
 from feasibly.imaging.curvature import Response
 from feasibly.imaging.fitting import Fitting
 from feasibly.imaging.job import Job
-from feasibly.imaging.model import ForwardModel, Smoothing
+from feasibly.imaging.model import ForwardModel, Smoothing, Tuning
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.outliers import drop_outliers
 from feasibly.imaging.samples import Samples
@@ -40,8 +40,8 @@ class Slicewise(Operator):
         return self.parts[0]._norm_squared(real)
 
 
-def _joined(A: Operator, models: Sequence[ForwardModel], smoothing: Smoothing) -> ForwardModel:
-    """A slice with more noise than the volume's counts for less, by the rule for rays with few photons."""
+def joined_rows(models: Sequence[ForwardModel], level: float) -> tuple[Samples, Noise, Any]:
+    """Their samples, noise and offsets. A row with more noise than the `level` counts for less, as a dim ray does."""
     shape, real = models[0].samples.values.shape, models[0].samples.values.dtype
 
     def stacked(parts: Sequence[Any], usual: Any) -> np.ndarray | None:
@@ -50,21 +50,22 @@ def _joined(A: Operator, models: Sequence[ForwardModel], smoothing: Smoothing) -
         return np.stack([np.broadcast_to(usual if part is None else part, shape) for part in parts], axis=1)
 
     def unevenness(noise: Noise) -> Any:
-        louder = real.type(max(noise.level / (smoothing.noise or np.inf), 1))
+        louder = real.type(max(noise.level / (level or np.inf), 1))
         return (louder if louder > 1 else None) if noise.unevenness is None else louder * noise.unevenness
 
     values = np.stack([model.samples.values for model in models], axis=1)
-    offsets: Any = tuple(model.offsets for model in models)
-    return models[0]._replace(
-        A=A,
-        samples=Samples(values, stacked([model.samples.missing for model in models], usual=False)),
-        noise=Noise(smoothing.noise, smoothing.noise, stacked([unevenness(m.noise) for m in models], real.type(1))),
-        axes=(0, 1, 2),
-        tuning=min((model.tuning for model in models), key=lambda own: own.settled),
-        given=False,
-        offsets=offsets if any(offsets) else None,
-        smoothing=smoothing,
+    offsets = tuple(model.offsets for model in models)
+    return (
+        Samples(values, stacked([model.samples.missing for model in models], usual=False)),
+        Noise(level, level, stacked([unevenness(model.noise) for model in models], real.type(1))),
+        offsets if any(offsets) else None,
     )
+
+
+def most_careful(models: Sequence[ForwardModel]) -> Tuning:
+    """The tuning that suits all of them."""
+    tuning = min((model.tuning for model in models), key=lambda own: own.settled)
+    return tuning._replace(in_metric=all(model.tuning.in_metric for model in models))
 
 
 class SlabRefinement(Refinement):
@@ -77,7 +78,10 @@ class SlabRefinement(Refinement):
         super().__init__(self._fitting(), x, settings)
 
     def _fitting(self) -> Fitting:
-        model = _joined(self.A, [part.model for part in self.slices], self.smoothing)
+        models = [part.model for part in self.slices]
+        samples, noise, offsets = joined_rows(models, self.smoothing.noise)
+        model = models[0]._replace(A=self.A, samples=samples, noise=noise, offsets=offsets, axes=(0, 1, 2), given=False)
+        model = model._replace(tuning=most_careful(models), smoothing=self.smoothing)
         return Fitting(self.job, model, self.slices[0].dtype)
 
     def _response(self) -> Response:
