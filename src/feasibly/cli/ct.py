@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 from collections.abc import Generator, Iterator
 from typing import Any
 
@@ -20,8 +21,10 @@ from feasibly.imaging.recover import Plan
 from feasibly.imaging.recovery import Recovery, by_kind
 from feasibly.imaging.tiling import Crew
 from feasibly.imaging.tomography.backprojection import back_project
-from feasibly.imaging.tomography.ct import LIMITS
-from feasibly.imaging.tomography.geometry import as_orbit
+from feasibly.imaging.tomography.cone.recipe import Reconstruction
+from feasibly.imaging.tomography.cone.survey import ConeScan, Mounting
+from feasibly.imaging.tomography.ct import LIMITS, check_beam
+from feasibly.imaging.tomography.geometry import Orbit, as_orbit
 from feasibly.imaging.tomography.scan import chosen_rows
 from feasibly.imaging.tomography.slabs import Slabs
 from feasibly.imaging.tomography.volume import Rows, Volume
@@ -60,25 +63,29 @@ def _degrees(scan: files.Scan) -> np.ndarray:
 class _Run:
     """A scan's chosen rows, reconstructed and written."""
 
+    _BEAM = "fan"
+
     def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any], crew: Crew) -> None:
         self.options, self.scan, self.rows = options, scan, chosen_rows(scan, settings["rows"])
         options.check(*scan.paths, settings["angles"], stack=len(self.rows) > 1)
-        degrees = _degrees(scan)
-        fan = tuple(length / settings["bin"] for length in settings["fan"]) if settings["fan"] else scan.fan
-        orbit = as_orbit(np.radians(degrees), fan, (scan.views, scan.bins)).of(slice(None, None, settings["every"]))
+        given, every = settings["fan"] or settings["cone"], slice(None, None, settings["every"])
+        fan = tuple(length / settings["bin"] for length in given) if given else scan.cone or scan.fan
+        orbit = as_orbit(np.radians(_degrees(scan)), fan, (scan.views, scan.bins), self._BEAM).of(every)
         self.crew, self.budget = crew, options.budget()
         self.budget = self.budget.without(scan._cache_within(_CACHE_SHARE * self.budget.room))
-        self.volume = Volume(
-            Rows(lambda row: scan.sinogram(row)[:: settings["every"]], self.rows, scan.bins, np.dtype(np.float32)),
-            orbit,
-            Plan(options.noise, options.prior, None, "variation"),
-            (settings["center"], settings["size"], options.limits or LIMITS),
-            self.budget,
-        )
+        source = Rows(lambda row: scan.sinogram(row)[every], self.rows, scan.bins, np.dtype(np.float32))
+        plan = Plan(options.noise, options.prior, None, "variation")
+        self.volume = self._surveyed(source, orbit, plan, settings)
         self.doubts = (*scan.doubts, *self.volume.doubts)
-        self.volume.read_plain = lambda row: scan.sinogram(row, plain=True)[:: settings["every"]]
+        self.volume.read_plain = lambda row: scan.sinogram(row, plain=True)[every]
         self.shape = (len(self.rows), self.volume.side, self.volume.side)
         self.pixel_size = scan.pixel_size and scan.pixel_size * (fan[0] / fan[1] if fan else 1)
+
+    def _given(self, settings: dict[str, Any]) -> tuple[Any, Any, Any]:
+        return settings["center"], settings["size"], self.options.limits or LIMITS
+
+    def _surveyed(self, source: Rows, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
+        return Volume(source, orbit, plan, self._given(settings), self.budget)
 
     def _alone(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
         options, volume = self.options, self.volume
@@ -93,6 +100,9 @@ class _Run:
         slabs = Slabs(self.volume, job, self.budget, self.crew)
         self.doubts += slabs.doubts
         yield from slabs.slices()
+
+    def _solved(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
+        return self._in_slabs() if len(self.rows) > 1 else self._alone()
 
     def write(self) -> list[dict[str, Any]]:
         """Returns each slice's figures, on rank 0."""
@@ -113,7 +123,7 @@ class _Run:
         def write_stack(slices: Iterator[np.ndarray]) -> None:
             files.write_stack(options.output, slices, self.shape, pixel_size=self.pixel_size)
 
-        with contextlib.closing(self._in_slabs() if len(self.rows) > 1 else self._alone()) as solved:
+        with contextlib.closing(self._solved()) as solved:
             if not self.crew.leads:
                 collections.deque(solved, 0)
             elif len(self.rows) > 1:
@@ -140,6 +150,28 @@ class _Run:
         )
 
 
+class _ConeRun(_Run):
+    """The chosen rows name slices, for which all rows that see them are used. The slices share one result."""
+
+    _BEAM = "cone"
+    volume: ConeScan
+
+    def _surveyed(self, source: Rows, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
+        level, roll, source = settings["level"], settings["roll"], source._replace(rows=range(self.scan.rows))
+        mounting = Mounting(self.scan.level if level is None else level, roll and math.radians(roll), self.scan._axis)
+        return ConeScan(source, orbit, plan, self._given(settings), self.budget, mounting, self.rows)
+
+    def _solved(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
+        options = self.options
+        job = Job(None, (), options.backend, None, self.crew.leads and not options.quiet, options.checkpoint)
+        with contextlib.closing(Reconstruction(self.volume, job, self.budget, self.crew)) as run:
+            result = run.solve()
+            yield from ((image, result) for image in run.images())
+
+    def write(self) -> list[dict[str, Any]]:
+        return super().write()[:1]
+
+
 @click.command()
 @click.argument("scan", nargs=-1, required=True)
 @click.option("--flat", multiple=True, metavar="F", help="Flat fields: a file or a folder. May be repeated.")
@@ -150,7 +182,7 @@ class _Run:
     type=click.IntRange(min=1),
     default=1,
     metavar="K",
-    help="Join K x K pixels; --center, --rows and --size then count those.",
+    help="Join K x K pixels; bins and rows then count those.",
 )
 @click.option("--center", type=float, metavar="BIN", help="The rotation axis, counted from 0; found by default.")
 @click.option("--rows", callback=_parse_rows, metavar="A:B", help="Detector rows A to B - 1; all by default.")
@@ -165,6 +197,13 @@ class _Run:
     help="A fan beam: the source's distance to the axis and to the detector, and a bin's width, in one unit.",
 )
 @click.option(
+    "--cone", callback=_parse_fan, metavar="AXIS,DETECTOR,PITCH", help="A cone beam, with the same three lengths."
+)
+@click.option(
+    "--level", type=float, metavar="ROW", help="The row that is level with a cone's source; the middle by default."
+)
+@click.option("--roll", type=float, metavar="DEGREES", help="Of a cone's detector; found with the axis by default.")
+@click.option(
     "--size", type=click.IntRange(min=1), metavar="N", help="The image's side; by default it holds what was scanned."
 )
 @click.option(
@@ -177,7 +216,9 @@ def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
     with contextlib.closing(Meter("reconstructing", "slices")) as meter:
         crew = Crew(launched_team(), None if options.quiet else meter)
         with crew.together(lambda: files.open_scan(scan, **reading)) as opened:
-            run = crew.together(lambda: _Run(options, opened, settings, crew))
+            cone = settings["cone"] or (None if settings["fan"] else opened.cone)
+            check_beam(settings["fan"], cone, settings["level"], settings["roll"])
+            run = crew.together(lambda: (_ConeRun if cone else _Run)(options, opened, settings, crew))
             meter.total = len(run.rows)
             parts = crew.together(run.write)
     return run.report(parts) if crew.leads else 0

@@ -15,6 +15,7 @@ IMAGE_ENDINGS = (".npy", ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp", ".mrc
 STACK_ENDINGS = (".npy", ".tif", ".tiff", ".mrc", *FITS_ENDINGS)
 # HDF5 allows a block of the user's own bytes before its signature, and older MRC files have none.
 _BY_ENDING = dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), "HDF5") | dict.fromkeys(MRC_ENDINGS, "MRC")
+_BY_ENDING[".xtekct"] = "Nikon"
 
 _SIGNATURES = {
     "NumPy": (b"\x93NUMPY",),

@@ -91,13 +91,13 @@ def number_of(dataset: Any) -> float | None:
     return number if np.isfinite(number) else None
 
 
-def _units_of(dataset: Any) -> str:
+def units_of(dataset: Any) -> str:
     return text_of(dataset.attrs.get("units", dataset.attrs.get("unit", ""))).strip()
 
 
 def length_of(dataset: Any, usual_unit: str = "") -> float | None:
     """Return a length in metres, or None if it or its unit is not known."""
-    return None if dataset is None else in_metres(number_of(dataset), _units_of(dataset) or usual_unit)
+    return None if dataset is None else in_metres(number_of(dataset), units_of(dataset) or usual_unit)
 
 
 def degrees_of(path: FilePath, dataset: Any) -> np.ndarray | None:
@@ -107,7 +107,7 @@ def degrees_of(path: FilePath, dataset: Any) -> np.ndarray | None:
     check_size(path, dataset.shape)
     _check_readable(path, dataset)
     angles = np.asarray(dataset[()], np.float64).ravel()
-    units = _units_of(dataset)
+    units = units_of(dataset)
     if units.startswith("rad"):
         return np.degrees(angles)
     if units in ("", "\u00b0") or units.startswith("deg"):

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import FilePath, refusal
-from .datasets import degrees_of, find, frames_of, length_of, number_of, text_of
-from .recording import Flats, Recording, Selection
+from ..units import in_metres
+from .datasets import degrees_of, find, frames_of, length_of, number_of, text_of, units_of
+from .recording import Cone, Flats, Recording, Selection
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
+_PARALLEL = 0.25  # bins by which the rays of a cone may leave those of a parallel beam, within the object
 DATA = "instrument/detector/data"
 
 
@@ -43,6 +45,29 @@ def _flips(path: FilePath, entry: Any) -> tuple[bool, bool]:
     return bool(signs[0] < 0), bool(signs[1] < 0)
 
 
+def _cone(path: FilePath, entry: Any, detector: tuple[int, ...]) -> tuple[Cone, float] | None:
+    """And a bin's width; or None if the file does not tell, or the rays are as good as parallel.
+
+    Both distances are from the sample, and the source's is negative by NeXus's rule. A pixel's size at the sample is
+    trusted first, as the detector's own leaves out any lens.
+    """
+    source, screen = (find(path, entry, f"instrument/{part}/distance") for part in ("source", "detector"))
+    near = None if source is None else in_metres(abs(number_of(source) or 0), units_of(source))
+    behind = 0.0 if number_of(screen) == 0 else length_of(screen)
+    if near is None or behind is None:
+        return None
+    sizes = (
+        [(length_of(find(path, entry, f"{place}/{axis}_pixel_size")) or 0) * times for axis in "xy"]
+        for place, times in (("sample", (near + behind) / near), ("instrument/detector", 1))
+    )
+    pitch, height = next((pair for pair in sizes if pair[0]), (0, 0))
+    if pitch * detector[1] * max(detector) / 4 <= _PARALLEL * (near + behind):
+        return None
+    if height and not np.isclose(height, pitch, rtol=1e-4, atol=0):
+        raise refusal(path, "it has a cone beam, and its pixels are not square; resample the views so that they are")
+    return Cone((near / pitch, (near + behind) / pitch)), pitch
+
+
 def read_nxtomo(path: FilePath, entry: Any) -> Recording:
     frames = frames_of(path, entry[DATA], (0, 1, 2))
     # `image_key_control`, where present, also marks the alignment views that `image_key` calls projections.
@@ -65,11 +90,13 @@ def read_nxtomo(path: FilePath, entry: Any) -> Recording:
         angles = angles[keys == _PROJECTION]
     times = np.clip(np.cumsum(keys == _PROJECTION)[keys == _FLAT] - 0.5, 0, projections.count - 1)
     sizes = (length_of(find(path, entry, f"{place}/x_pixel_size")) for place in ("sample", "instrument/detector"))
+    cone, pitch = _cone(path, entry, frames.shape[1:]) or (None, next(filter(None, sizes), None))
     return Recording(
         projections,
         None if flats is None else Flats(flats, times),
         select(_DARK),
         angles,
-        pixel_size=next(filter(None, sizes), None),
+        cone=cone,
+        pixel_size=pitch,
         flips=_flips(path, entry),
     )

@@ -100,6 +100,15 @@ class Flats:
     times: np.ndarray | None = None
 
 
+@dataclass(frozen=True)
+class Cone:
+    """In detector pixels, once the flips are undone."""
+
+    distances: tuple[float, float]  # from the source to the axis and to the detector
+    level: float = 0.0  # of the source, past the middle row
+    axis: tuple[float, float] | None = None  # past the middle bin at that level, and its lean in bins a row
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """The content of a scan file. `counts` is None unless the layout says what the samples are."""
@@ -109,6 +118,7 @@ class Recording:
     darks: Selection | None = None
     angles: np.ndarray | None = None
     fan: tuple[float, float] | None = None
+    cone: Cone | None = None
     counts: bool | None = None
     pixel_size: float | None = None  # a bin's width in metres
     flips: tuple[bool, bool] = (False, False)  # whether the rows, and the bins, are stored backwards

@@ -12,6 +12,7 @@ from ..errors import FilePath, decoding, refusal
 from .air import air_level, looks_like_counts
 from .correction import binned, dark_level, finite_or_nan, line_integrals
 from .flats import Beam
+from .nikon import described
 from .recording import Recording, Selection
 from .series import Sources
 from .sources import Opening
@@ -29,6 +30,10 @@ class Scan:
     fan : tuple of float or None
         The distances from the source to the axis and to the detector, in detector bins. None if the file
         describes no fan beam.
+    cone : tuple of float or None
+        The same for a cone beam.
+    level : float
+        In a cone beam, the row that is level with the source.
     counts : bool
         Whether the stored samples are taken as counts or transmission, not as line integrals.
     pixel_size : float or None
@@ -55,6 +60,14 @@ class Scan:
         self.rows, self.bins, self._factor = max(height // factor, 1), width // factor, factor
         self.angles = None if recording.angles is None else within_turns(recording.angles)
         self.fan = recording.fan and (recording.fan[0] / factor, recording.fan[1] / factor)
+        cone = recording.cone
+        self.cone = cone and (cone.distances[0] / factor, cone.distances[1] / factor)
+        self.level = (height / 2 + (cone.level if cone else 0)) / min(factor, height) - 0.5
+        #: The axis at the middle row and its lean, if the file records them.
+        self._axis: tuple[float, float] | None = None
+        if cone and cone.axis:
+            aside, lean = cone.axis
+            self._axis = (width / 2 + aside) / factor - 0.5 + lean * ((self.rows - 1) / 2 - self.level), lean
         self.pixel_size = recording.pixel_size and recording.pixel_size * factor
         self.paths, self.doubts = opening.paths, recording.doubts
 
@@ -164,7 +177,7 @@ def open_scan(
     """
     with ExitStack() as on_failure:
         resources = on_failure.enter_context(ExitStack())
-        opening = Opening(path, flat, dark, resources)
+        opening = Opening(described(path) if angles is None else path, flat, dark, resources)
         if counts is False and (flat or dark):
             raise refusal(opening.name, "line integrals take no flat or dark field; leave out --logged or the fields")
         recording = opening.recording(dataset, angles)

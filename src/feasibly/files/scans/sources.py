@@ -15,6 +15,7 @@ from .datasets import degrees_of, field_of, find
 from .hdf5 import open_file, read_hdf5
 from .images import frames_in_files
 from .matlab import open_matlab
+from .nikon import read_nikon
 from .plain import open_npy, open_tiff
 from .recording import Flats, Frames, Recording, Selection, check_detector
 from .series import Sources, as_list, check_one_series, files_of, gap_in, in_natural_order
@@ -62,6 +63,10 @@ class Opening:
             return read_hdf5(path, self._hdf5, dataset)
         if self.kind == "MRC":
             return self._resources.enter_context(open_tilt_series(path, needs_angles=needs_angles))
+        if self.kind == "Nikon":
+            recording, files = read_nikon(path)
+            self.paths += files
+            return recording
         if self.kind not in _OPENERS:
             raise refusal(path, "it is not an HDF5, TIFF, MRC, .npy or MATLAB scan, nor a folder of views; convert it")
         return self._resources.enter_context(_OPENERS[self.kind](path))
