@@ -26,7 +26,7 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench $(VENV)/.bench-cone
 	$(BIN)/python -m bench $(ARGS)
 
 bench-quick: $(VENV)/.bench
@@ -48,6 +48,6 @@ $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) -e ".[fits,jax,mpi,plot]" --group $*
 	touch $@
 
-$(VENV)/.lint $(VENV)/.docs $(VENV)/.gpu-check $(VENV)/.torch: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.lint $(VENV)/.docs $(VENV)/.gpu-check $(VENV)/.torch $(VENV)/.bench-cone: $(VENV)/.%: $(VENV)/.base
 	$(INSTALL) --group $*
 	touch $@

@@ -19,6 +19,8 @@ CASES = (
     "tooth",
     "volumes",
     "streaming",
+    "cone",
+    "cone_ranks",
     "deblur_step",
     "deblur_solve",
     "denoise",
@@ -41,9 +43,10 @@ PACKAGES = (
     "bm3d",
     "astra-toolbox",
     "svmbir",
+    "itk-rtk",
+    "mbirjax",
     "mpi4py",
 )
-THREADS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def run_case(name: str, quick: bool, cores: int) -> None:
@@ -77,13 +80,14 @@ def main() -> None:
         run_case(options.cases[0], options.quick, options.cores[0])
         return
 
+    from bench.harness import THREADS
     from bench.report import write
 
     every = os.cpu_count() or 1
     results = {"machine": describe_machine(), "quick": options.quick, "runs": []}
     for cores in options.cores or dict.fromkeys([every] if options.quick else [every, 1]):
         for name in options.cases:
-            if cores == 1 < every and name in ("growth", "ranks", "volumes", "streaming"):
+            if cores == 1 < every and name in ("growth", "ranks", "volumes", "streaming", "cone", "cone_ranks"):
                 continue
             print(f"{name} on {cores} cores", file=sys.stderr)
             command = [

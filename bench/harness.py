@@ -1,16 +1,21 @@
 """Timing contenders side by side."""
 
 import dataclasses
+import os
+import shutil
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import feasibly as fs
+
+THREADS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 @dataclasses.dataclass
@@ -72,16 +77,21 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return answer, time.perf_counter() - began
 
 
-def command(*arguments: Any) -> tuple[float, float]:
-    """Run `feasibly` in a process of its own, and return its seconds and its peak memory in MiB."""
+def mpiexec() -> str | None:
+    return shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+def command(*arguments: Any, ranks: int = 0) -> tuple[float, float]:
+    """Run `feasibly`, alone or as so many ranks of one thread. Returns its seconds, and a process's peak MiB."""
     began = time.perf_counter()
     # A child inherits its parent's peak, so a small process stands between.
     script = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "sys.stdout.write(f'{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss} ')"
     )
     line = [sys.executable, "-c", script, sys.executable, "-m", "feasibly", *map(str, arguments), "--quiet"]
-    peak = int(subprocess.check_output(line))
+    launch, env = ([mpiexec(), "-n", str(ranks)], os.environ | dict.fromkeys(THREADS, "1")) if ranks else ([], None)
+    peak = max(map(int, subprocess.check_output([*launch, *line], env=env).split()))
     return time.perf_counter() - began, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 

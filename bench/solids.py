@@ -103,6 +103,14 @@ def cone_scan(
     return views.reshape(len(angles), rows, rays, bins, rays).mean(axis=(2, 4))
 
 
+def spheres_scan(size: int, views: int, seed: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A whole turn in a cone of 28 degrees, with noise of 1% of the largest integral; its angles; and the volume."""
+    angles, scale = np.arange(views) * 2 * np.pi / views, 2 / size
+    exact = scale * cone_scan(spheres(seed), size, angles, 2 * size)
+    y = exact + np.random.default_rng(seed or 0).normal(0, 0.01 * exact.max(), exact.shape)
+    return y.astype(np.float32), angles, scale * draw_finely(spheres(seed), size, size)
+
+
 def noisy(exact: np.ndarray, photons: float, seed: int = 0) -> tuple[np.ndarray, float]:
     """With photon noise, and scaled so that the darkest ray keeps a fifth of the beam; and that scale."""
     scale = 1.6 / exact.max()

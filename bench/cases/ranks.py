@@ -2,19 +2,17 @@
 
 import json
 import os
-import shutil
 import statistics
 import subprocess
 import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import feasibly as fs
-from bench.harness import Row, check, ms
+from bench.harness import THREADS, Row, check, mpiexec, ms
 from bench.problems import ct_slabs, matrix_oracle
 
 
@@ -41,11 +39,11 @@ def _on_each_rank(size: int, views: int) -> None:
 
 
 def measure(quick: bool) -> Iterator[Row]:
-    launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    launcher = mpiexec()
     if launcher is None:
         print("skipped: there is no mpiexec", file=sys.stderr)
         return
-    env = os.environ | dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    env = os.environ | dict.fromkeys(THREADS, "1")
     command = [sys.executable, "-m", __name__, *(("32", "12") if quick else ("256", "180"))]
     runs = [
         [json.loads(subprocess.check_output([launcher, "-n", n, *command], env=env)) for n in "12"]

@@ -1,8 +1,10 @@
 """The compiled path. `test_backends.py` runs part of this file again with 64-bit types off."""
 
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -172,3 +174,33 @@ def test_sharded_sets_stay_sharded():
         assert "all-gather" not in text and not re.search(r"\\[1004,19\\]|\\[19,1004\\]", text)
     """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_cone_beams_volume_stays_sharded():
+    script = """if True:
+        import jax, numpy as np
+        jax.config.update("jax_num_cpu_devices", 3)
+        import feasibly as fs
+        from cone_cases import CENTER, CONE, cone_case, error
+        from feasibly.backends.selector import backend_of
+        from jax.sharding import Mesh, NamedSharding, PartitionSpec
+        mesh = Mesh(jax.devices(), "slabs")
+        slices, rows = (NamedSharding(mesh, PartitionSpec(*spec)) for spec in (["slabs"], [None, "slabs"]))
+        A = fs.operators.ConeBeam((21, 5, 11), [0, 1, 2.5], cone=(20, 30), rows=17, spacing=1.5, level=6.2)
+        truth = np.random.default_rng(0).random(A.input_shape, "f")
+        y, x = A @ truth, jax.device_put(truth, slices)
+        assert np.allclose(A @ x, y, atol=1e-4)
+        sets = [fs.sets.Slabs(A, jax.numpy.asarray(y - 0.1), jax.numpy.asarray(y + 0.1))]
+        result = fs.solve(sets, 0 * x, tol=1e-3)
+        assert result.feasible and result.x.sharding.is_equivalent_to(slices, 3)
+        assert abs(A @ np.asarray(result.x) - y).max() < 0.11
+        bound = A._bound(backend_of(x), x.dtype)
+        text = jax.jit(lambda A, x: A._adjoint(A._forward(x))).lower(bound, x).compile().as_text()
+        assert "f32[7,5,11]" in text and "all-gather" not in text and "f32[21," not in text
+
+        y, angles, _ = cone_case(views=8, detector=(24, 32))
+        sharded, plain = (fs.imaging.ct(own, angles, cone=CONE, center=CENTER) for own in (jax.device_put(y, rows), y))
+        assert sharded.x.sharding.is_equivalent_to(slices, 3) and error(np.asarray(sharded.x), plain.x) < 0.01
+    """
+    folders = os.pathsep.join(str(folder) for folder in Path(__file__).parents[1:3])
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"PYTHONPATH": folders})

@@ -1,5 +1,6 @@
 """Ranks agree with one process, and end together."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from cone_cases import CONE, TALL, cone_case, error
 
 import feasibly as fs
 from feasibly.backends import launcher
@@ -46,6 +48,27 @@ def test_ranks_share_a_volumes_slabs(tmp_path, ranks=3):
     done = launch(ranks, tmp_path, *line)
     assert (done.returncode, done.stderr.count("damaged"), "Traceback" in done.stderr) == (2, ranks, False)
     np.testing.assert_array_equal(np.load(tmp_path / "volume.npy"), volume)
+
+
+def test_ranks_split_a_cone_beams_volume_and_resume_after_a_kill(tmp_path):
+    y, angles, _ = cone_case(TALL, detector=(31, 32), roll=0.02, offsets=(4, 0))
+    np.save(tmp_path / "scan.npy", y)
+    options = f"scan.npy --angles 0:360 --cone 32,64,1 --level 19 --center 15.4 --roll {np.degrees(0.02)} -o volume.npy"
+    line, whole = ["ct", *options.split()], fs.imaging.ct(y, angles, cone=CONE, level=19, center=15.4, roll=0.02)
+    # The last rank dies in its third save, when the others have written their files of that turn.
+    script = """if True:
+        import os, feasibly.cli, feasibly.imaging.split.job as job
+        job.pause_after, write = lambda seconds: 0, job.SplitJob._write
+        job.SplitJob._write = lambda self, turn, large: (
+            os.kill(os.getpid(), 9) if (turn, self.slicing.rank) == (3, 2) else write(self, turn, large)
+        )
+        feasibly.cli.main()
+    """
+    assert launch(3, tmp_path, "-c", script, *line, "--checkpoint", "saved").returncode
+    assert np.load(tmp_path / "saved/volume.npz")["turn"] == 2 and not (tmp_path / "volume.npy").exists()
+    done = launch(2, tmp_path, "-m", "feasibly", *line, "--checkpoint", "saved", "--json")
+    assert (done.returncode, json.loads(done.stdout)["passes"]) == (0, whole.passes), done.stderr
+    assert error(np.load(tmp_path / "volume.npy"), whole.x) < 1e-3
 
 
 @pytest.mark.thorough

@@ -18,6 +18,8 @@ SELECTION = [
     f"{DEVICE}/test_guards.py",
     f"{DEVICE}/test_residency.py",
     "tests/operators/test_operators.py::test_adjoints_hold_and_precision_is_kept",
+    "tests/operators/test_cone.py::test_the_adjoint_holds_and_precision_is_kept",
+    "tests/imaging/test_cone.py::test_a_backend_gives_the_same_volume",
     "tests/operators/test_operators.py::test_convolution_matches_scipy",
     "tests/sets/test_sets.py::test_projection_matches_cvxpy",
     "tests/sets/test_sets.py::test_a_level_set_is_judged_by_its_function",

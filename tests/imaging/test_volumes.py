@@ -87,6 +87,14 @@ def test_a_leaning_axis_is_followed_within_a_slab():
     assert max(map(error, result.x, truth)) < 0.09
 
 
+def test_a_whole_turn_with_the_axis_near_one_end_sees_twice_as_wide():
+    specimen, angles = solids.specimen(2, 0.1), np.arange(60) * np.pi / 30
+    y, scale = solids.noisy(solids.scan(specimen, 48, 3, angles)[..., 20:], 1e5)
+    truth = scale * solids.draw(specimen, 48, 3)
+    for given, expected in ((y, truth), (y[:, 1], truth[1])):
+        assert error(fs.imaging.ct(given, angles, center=3.5, size=48).x, expected) < 0.09
+
+
 def test_a_given_noise_level_is_met_by_every_slice():
     y, angles, _ = volume(4, photons=1e8)
     y += np.random.default_rng(0).normal(0, 0.02, y.shape).astype("f")

@@ -9,7 +9,7 @@ import feasibly as fs
 from bench.problems import ct_matrix
 from feasibly.backends.base import Backend
 from feasibly.imaging.phantom import draw_ellipses, scan_ellipses
-from feasibly.operators import Convolution, Fourier, Gradient, Mask, Multiply, XRay
+from feasibly.operators import ConeBeam, Convolution, Fourier, Gradient, Mask, Multiply, XRay
 
 RANDOM = np.random.default_rng(0)
 SHAPE, PSF, ANGLES = (17, 19), RANDOM.normal(size=(4, 4)), RANDOM.uniform(-7, 7, 9)
@@ -161,6 +161,11 @@ def test_the_xray_kernels_match_the_formulas_and_keep_zeros_exact(seed):
         (lambda: XRay((8, 8), [0, np.nan]), "angles is NaN at index 1"),
         (lambda: XRay((8, 8), [0], fan=(3, 10)), "distance to the axis"),
         (lambda: XRay(SHAPE, [0]) @ np.zeros((19, 17)), r"shape \(19, 17\)"),
+        (lambda: ConeBeam((8, 8), [0], cone=(30, 60)), r"\(slices, height, width\)"),
+        (lambda: ConeBeam((8, 8, 8), [0], cone=(5, 60)), "distance to the axis"),
+        (lambda: ConeBeam((8, 8, 8), [0], cone=30), "two distances"),
+        (lambda: ConeBeam((8, 8, 8), [0], cone=(30, 60), roll=2), "roll"),
+        (lambda: ConeBeam((1, 40_000, 40_000), [0], cone=(1e6, 1e6)), "too large"),
         (lambda: Convolution(np.ones((9, 9)), (8, 8)), "does not fit"),
         (lambda: Gradient(SHAPE) @ Gradient(SHAPE), "left operator"),
     ],

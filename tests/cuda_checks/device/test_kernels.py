@@ -9,7 +9,7 @@ from feasibly.backends.arrays import map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import launch, sparse
 from feasibly.core import vectors
-from feasibly.operators import XRay, likes, patches, rays, slabs
+from feasibly.operators import ConeBeam, XRay, cone_rays, likes, patches, rays, slabs
 from feasibly.sets import Slabs, ball, box, l1, variation
 
 #: NumPy with no kernel at all, so that a formula calls only formulas.
@@ -118,6 +118,21 @@ def test_the_xray_pair(device, real, shape, geometry):
             compare(device, real, rays.trace_rays, lines, group, squared, ulps=200)
         values = abs(noise(real, (len(lines), group.offsets.size)))
         compare(device, real, rays.smear_rays, values, group, lines.shape[1:], lines is image, ulps=200)
+
+
+@pytest.mark.parametrize(
+    ("shape", "geometry"),
+    [
+        ((1, 1, 1), {"cone": (3, 3)}),
+        ((7, 5, 9), {"cone": (5.2, 9), "rows": 11, "level": -2.5}),
+        ((9, 13, 6), {"cone": (90, 200), "spacing": 1.7, "center": 4.2, "plane": 1}),
+    ],
+)
+def test_the_cone_pair(device, real, shape, geometry):
+    beam = ConeBeam(shape, [0, 0.3, np.pi / 4, np.pi / 2, 2.5, -1.9], **geometry)._bind(PLAIN, real)
+    for squared in (False, True):
+        compare(device, real, cone_rays.trace_cone, abs(noise(real, shape)), beam._rays, squared, ulps=200)
+    compare(device, real, cone_rays.smear_cone, abs(noise(real, beam.output_shape)), beam._rays, shape, ulps=200)
 
 
 @pytest.mark.parametrize("fan", [None, (30, 50)])

@@ -125,15 +125,20 @@ def _room(depth: int, like: Array) -> tuple[Array, Array]:
 
 
 @helper
-def _copy(voxels: Array, columns: Array, back: bool) -> None:
+def _fill(columns: Array, voxels: Array) -> None:
     for i in range(voxels.shape[1]):
         for z in range(voxels.shape[0]):
             for j in range(voxels.shape[2]):
-                column, place = np.uint64((i + 1) * _WIDE + j + 1), np.uint64(LANES + z)
-                if back:
-                    voxels[z, i, j] = columns[column, place]
-                else:
-                    columns[column, place] = voxels[z, i, j]
+                columns[np.uint64((i + 1) * _WIDE + j + 1), np.uint64(LANES + z)] = voxels[z, i, j]
+
+
+@helper
+def _empty(columns: Array, voxels: Array) -> None:
+    for i in range(voxels.shape[1]):
+        for z in range(voxels.shape[0]):
+            for j in range(voxels.shape[2]):
+                voxels[z, i, j] = columns[np.uint64((i + 1) * _WIDE + j + 1), np.uint64(LANES + z)]
+    columns.fill(0)
 
 
 @kernel
@@ -148,7 +153,7 @@ def _trace(first: int, last: int, x: Array, rays: Any, cone: Any, corners: Array
             if low < high and not is_loaded:
                 if voxels.size < depth * _SIDE * _SIDE:
                     columns.fill(0)
-                _copy(voxels, columns, False)
+                _fill(columns, voxels)
                 is_loaded = True
             for k in range(low, high):
                 rows = sums, ((view - first) * bins + k) * sums.shape[1]
@@ -186,8 +191,7 @@ def _smear(first: int, last: int, values: Array, rays: Any, cone: Any, corners: 
                 rows = values, (view * bins + k) * values.shape[1] + LANES
                 _cross((columns, corner, depth), table[view, k], cone, rows, scratch, True, False)
         if is_met:
-            _copy(out[corner[0] :, corner[1] :, corner[2] :][:depth, :_SIDE, :_SIDE], columns, True)
-            columns.fill(0)
+            _empty(columns, out[corner[0] :, corner[1] :, corner[2] :][:depth, :_SIDE, :_SIDE])
 
 
 def _cone(rays: Any) -> tuple[float, float, int, int]:
@@ -197,9 +201,15 @@ def _cone(rays: Any) -> tuple[float, float, int, int]:
 def _plan(rays: Any, shape: Shape) -> tuple[Any, Any, Array, int]:
     """The arguments of both kernels, and the threads that the work is worth. Tiles of all heights take turns."""
     depth = -(-shape[0] // -(-shape[0] // _DEEPEST))
-    i, j, z = np.mgrid[: shape[1] : _SIDE, : shape[2] : _SIDE, : shape[0] : depth].reshape(3, -1)
+    corners = np.mgrid[: shape[1] : _SIDE, : shape[2] : _SIDE, : shape[0] : depth].reshape(3, -1)[[2, 0, 1]].T
+    # No voxel is twice as far from the source as the axis is, but for the length of a group.
+    widest = (
+        2 * rays.cameras[0, 1] @ [shape[1] / 2, shape[2] / 2, 1] + 2 * rays.group * np.abs(rays.cameras[0, 1, :2]).sum()
+    )
+    ends = rays.plane + widest * np.array([min(-rays.level, 0), max(rays.rows - 1 - rays.level, 0)])
+    corners = np.ascontiguousarray(corners[(corners[:, 0] + depth > ends[0]) & (corners[:, 0] - 1 < ends[1])])
     work = rays.table[..., 0].size * max(shape[1:]) * (min(rays.rows, shape[0]) + 4 * LANES) // 4
-    return (rays.table, rays.cameras, depth), _cone(rays), np.column_stack([z, i, j]), parts_for(work)
+    return (rays.table, rays.cameras, depth), _cone(rays), corners, parts_for(work)
 
 
 def trace_cone(x: Array, rays: Any, squared: bool) -> Array:

@@ -122,17 +122,15 @@ class Split(NumpyBackend):
         return float(self._over_slopes(_lengths, x)[1])
 
     def share(self, family: Family, x: Pieces, weight: Any) -> Share:
-        largest = np.zeros(2)
+        read, extremes = self.slicing.read, []
 
         def each(piece: Array) -> tuple[Array, Any]:
             d, figures = self.run(_share, family, piece, weight)
-            np.maximum(
-                largest, [self.slicing.read(0.0 * figures.s if own is None else own) for own in figures[1:3]], largest
-            )
-            return d, self.slicing.read(figures.s)
+            extremes.append([read(figures.distance), 0.0 if figures.excess is None else read(figures.excess)])
+            return d, read(figures.s)
 
         d, s = self._with_total(map(each, x))
-        distance, excess = np.max(self.slicing.of_all(largest), axis=0)
+        distance, excess = np.concatenate(self.slicing.of_all(extremes)).max(axis=0)
         return Share(d, lambda: Figures(s, distance, excess))
 
 

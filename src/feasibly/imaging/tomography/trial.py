@@ -6,12 +6,16 @@ by the ramp filter, which makes a few steps enough and hides what varies slowly 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from feasibly.backends.selector import backend_named
 from feasibly.imaging.tomography.evidence import Estimate, Evidence
 from feasibly.imaging.tomography.geometry import Orbit, reach
+from feasibly.operators.base import Operator
+
+Weighting = Callable[[np.ndarray], np.ndarray]
 
 _BLUR = 0.55  # in cells: the width of the Gaussian that makes them from bins
 _STEPS = 18
@@ -20,11 +24,28 @@ _STILLEST = 0.85  # any more, and the steps would not settle what is round about
 _ASKEW = 0.3  # radians by which the image is turned, as views along its rows would favour some axes
 
 
-def _grouped(angles: np.ndarray, width: float) -> np.ndarray:
+def grouped(angles: np.ndarray, width: float) -> np.ndarray:
     """A matrix that averages the views within each stretch of angles of this width."""
     _, groups = np.unique(np.floor((angles - angles[0]) / width + 1e-6), return_inverse=True)
     members = groups == np.arange(groups.max() + 1)[:, None]
     return (members / members.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def largest_gain(A: Operator, weighted: Weighting) -> float:
+    """A bound on the largest eigenvalue of the weighted misfit's curvature."""
+    probe = np.random.default_rng(0).standard_normal(A.input_shape, np.float32)
+    for _ in range(6):
+        probe = A._adjoint(weighted(A._forward(probe / (np.linalg.norm(probe) or 1))))
+    return 1.25 * float(np.linalg.norm(probe)) or 1.0
+
+
+def descended(A: Operator, y: np.ndarray, weighted: Weighting, gain: float, *, positive: bool) -> np.ndarray:
+    x = ahead = np.zeros(A.input_shape, np.float32)
+    for count in range(_STEPS):
+        moved = ahead + A._adjoint(weighted(y - A._forward(ahead) if count else y) / gain)
+        moved = np.maximum(moved, 0) if positive else moved
+        x, ahead = moved, moved + count / (count + 3) * (moved - x)
+    return x
 
 
 class Trials:
@@ -35,7 +56,7 @@ class Trials:
         self.evidence, self.width = evidence, evidence.bins / cells
         places = (np.arange(1, cells - 1) + 0.5) * self.width - 0.5
         spread = np.exp(-0.5 * ((np.arange(evidence.bins)[:, None] - places) / (_BLUR * self.width)) ** 2)
-        spread, mix = (spread / spread.sum(axis=0)).astype(np.float32), _grouped(orbit.angles, 3 / cells)
+        spread, mix = (spread / spread.sum(axis=0)).astype(np.float32), grouped(orbit.angles, 3 / cells)
         self.orbit = Orbit(mix @ orbit.angles + _ASKEW, orbit.fan).binned(self.width)
         self.y = mix @ views @ spread
         scale = float(np.abs(self.y).max()) or 1.0
@@ -80,15 +101,8 @@ class Trials:
         y, rays = self.y, self.orbit.rays(side, self.y.shape[1], (center + 0.5) / self.width - 1.5)
         A = rays._bound(backend_named("numpy"), y.dtype)
         if side not in self._gains:
-            probe = np.random.default_rng(0).standard_normal((side, side), np.float32)
-            for _ in range(6):
-                probe = A._adjoint(self._weighted(A._forward(probe / (np.linalg.norm(probe) or 1))))
-            self._gains[side] = 1.25 * float(np.linalg.norm(probe)) or 1.0
-        x = ahead = np.zeros((side, side), np.float32)
-        for count in range(_STEPS):
-            moved = ahead + A._adjoint(self._weighted(y - A._forward(ahead) if count else y) / self._gains[side])
-            moved = np.maximum(moved, 0) if self.evidence.positive else moved
-            x, ahead = moved, moved + count / (count + 3) * (moved - x)
+            self._gains[side] = largest_gain(A, self._weighted)
+        x = descended(A, y, self._weighted, self._gains[side], positive=self.evidence.positive)
         return self._residuals.setdefault((center, side), y - A._forward(x))
 
     def misfits(self, center: float, shifts: tuple[float, ...] = (0,)) -> list[float]:

@@ -16,7 +16,7 @@ from feasibly.imaging.tomography.geometry import Orbit
 from feasibly.imaging.tomography.profiles import fill_gaps
 
 _FADING = 0.35  # radians at each end of a short scan, over which its views give way to their twins
-_LEAST_BLUR, _BLUR = 0.8, 0.25  # in voxels; and of the distance between two views' rays at the rim
+_LEAST_BLUR, _BLUR = 0.5, 0.25  # in voxels; and of the distance between two views' rays at the rim
 
 
 def _shares(orbit: Orbit, tilts: np.ndarray) -> np.ndarray:

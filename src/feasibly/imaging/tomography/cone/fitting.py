@@ -24,7 +24,7 @@ from feasibly.operators.filters import filtered
 from feasibly.sets.base import Family
 from feasibly.sets.share import Figures, Share
 
-_STRENGTH, _KNEE = 2.0, 0.5
+_STRENGTH, _KNEE, _SETTLED = 3.0, 0.4, 3.5e-3  # as in `Tuning`, for three dimensions
 _ACROSS = 1.0  # what the slopes across slices are taken to add to every frequency; it is 0 to 4 in truth
 
 
@@ -91,7 +91,8 @@ class ConeFitting(Fitting):
     def __init__(self, job: Job, scan: ConeScan, bands: Bands) -> None:
         self.job, self.backend, self.bands, self.dtype = job, Split(bands.slicing), bands, bands.slicing.dtype
         self.response = _Response(Fitting(Job(None, (), "numpy", None, False, None), scan.typical, self.dtype))
-        tuning = scan.typical.tuning._replace(strength=_STRENGTH, knee=_KNEE)
+        tuning = scan.typical.tuning
+        tuning = tuning._replace(strength=_STRENGTH, knee=_KNEE, settled=min(tuning.settled, _SETTLED))
         self.model = scan.typical._replace(A=bands.projector.beam, axes=(0, 1, 2), tuning=tuning)
         self.contrast, self.largest, self.count = bands.contrast, max(row.largest for row in bands.rows), bands.trusted
         heights = np.array([row.height for row in bands.rows])

@@ -10,7 +10,8 @@ from feasibly.core.memory import Budget
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.noise.rows import row_noise
 from feasibly.imaging.recover import Plan
-from feasibly.imaging.tomography.cleaning import clean
+from feasibly.imaging.tomography.cleaning import Cleaned, clean
+from feasibly.imaging.tomography.cone.alignment import aligned
 from feasibly.imaging.tomography.findings import doubts
 from feasibly.imaging.tomography.geometry import Orbit
 from feasibly.imaging.tomography.profiles import cell_means, fill_gaps, height, live_views
@@ -53,6 +54,11 @@ class ConeScan(Volume):
     ) -> None:
         if plan.prior != "variation":
             raise ValueError("a cone beam has only the prior 'variation': leave out prior and pilot")
+        if orbit.widest() < source.bins:
+            raise ValueError(
+                f"the source would be inside the volume, with its detector only {orbit.fan and orbit.fan[1]:.4g} bins "
+                f"away and {source.bins} wide: give the cone's distances in bin widths"
+            )
         count, (level, roll, recorded) = len(source.rows), mounting
         self.level = (count - 1) / 2 if level is None else as_between("level", level, -4 * count, 5 * count)
         lean = None if roll is None else math.tan(as_between("roll", roll, -math.pi / 4, math.pi / 4))
@@ -62,7 +68,9 @@ class ConeScan(Volume):
             self.doubts = (f"The axis at bin {recorded[0]:.2f} is the file's, as the views do not confirm one.",)
         self.axis, self.wanted = self.axis if lean is None else self.axis._replace(lean=lean), wanted
         places = np.unique(np.linspace(0, count - 1, _PROBES).round().astype(int)).tolist()
-        self._judge_views(np.stack([self.read(row) for row in places]))
+        mean = self._judge_views(np.stack([self.read(row) for row in places]))
+        if not (self.is_given or self.doubts) and roll is None:
+            self.axis = aligned(self, self.level, np.flatnonzero(live_views(mean.y)), truncated=mean.is_truncated)
         probes = [self._examine(row) for row in places]
         heights = [height(fill_gaps(probe.cleaned.y)) for probe in probes]
         self.margin = max(probe.margin for probe in probes)
@@ -72,12 +80,13 @@ class ConeScan(Volume):
             [own for own, high in zip(probes, heights, strict=True) if high >= SHOWS * max(heights)]
         )
 
-    def _judge_views(self, rows: np.ndarray) -> None:
+    def _judge_views(self, rows: np.ndarray) -> Cleaned:
         """On the mean of the rows. In one row alone, a sound object may be seen in some views and not in the next."""
         known = np.isfinite(rows).sum(axis=0, dtype=rows.dtype)
         mean = clean(np.nansum(rows, axis=0) / np.where(known, known, np.nan), self.orbit, None, signed=self.signed)
         self.bad_views = mean.bad_views
         self.view_doubts = doubts(mean._replace(air=None), signed=True)
+        return mean
 
     def examined(self, row: int) -> Examined:
         return self._examine(row)

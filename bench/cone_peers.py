@@ -1,0 +1,60 @@
+"""RTK and mbirjax in the geometry of `ConeBeam`, for cubes whose voxels are as wide as a pixel at the axis."""
+
+from typing import Any
+
+import numpy as np
+
+MAGNIFICATION = 2.0
+
+
+class Rtk:
+    """Joseph's projector, and the back-projection by voxels, which is RTK's quickest though not the adjoint."""
+
+    def __init__(self, size: int, angles: np.ndarray, source: float, offsets: Any = (0, 0), roll: float = 0) -> None:
+        import itk
+        from itk import RTK
+
+        self.itk, self.rtk, self.shape, self.size, self.offsets = itk, RTK, (len(angles), size, size), size, offsets
+        self.geometry, self.kind = RTK.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
+        for angle in np.degrees(angles).tolist():
+            self.geometry.AddProjection(source, MAGNIFICATION * source, angle, 0, 0, 0, float(np.degrees(roll)))
+
+    def _image(self, array: np.ndarray, spacing: float, offsets: Any) -> Any:
+        image, middle = self.itk.image_from_array(np.ascontiguousarray(array)), (self.size - 1) / 2
+        image.SetSpacing([spacing, spacing, 1.0])
+        image.SetOrigin([-(middle + offsets[1]) * spacing, -(middle + offsets[0]) * spacing, -middle])
+        return image
+
+    def _run(self, step: Any, *images: Any) -> np.ndarray:
+        step = step[self.kind, self.kind].New(Geometry=self.geometry)
+        for index, image in enumerate(images):
+            step.SetInput(index, image)
+        step.Update()
+        return self.itk.array_from_image(step.GetOutput())
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        blank = self._image(np.zeros(self.shape, "f"), MAGNIFICATION, self.offsets)
+        return self._run(self.rtk.JosephForwardProjectionImageFilter, blank, self._image(x.swapaxes(0, 1), 1, (0, 0)))
+
+    def pair(self, x: np.ndarray) -> np.ndarray:
+        views = self._image(self.forward(x), MAGNIFICATION, self.offsets)
+        return self._run(self.rtk.BackProjectionImageFilter, self._image(0 * x, 1, (0, 0)), views)
+
+
+class Mbirjax:
+    def __init__(self, size: int, angles: np.ndarray, source: float) -> None:
+        import mbirjax
+
+        self.model = mbirjax.ConeBeamModel((len(angles), size, size), -angles, MAGNIFICATION * source, source)
+        self.model.set_params(delta_det_channel=MAGNIFICATION, delta_det_row=MAGNIFICATION, verbose=0)
+        self.model.set_params(recon_shape=(size,) * 3, delta_voxel=1.0)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self.model.forward_project(x.transpose(1, 2, 0)))
+
+    def pair(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self.model.back_project(self.forward(x)))
+
+    def volume(self, y: np.ndarray, *, iterating: bool = True) -> np.ndarray:
+        x = self.model.recon(y, print_logs=False, logfile_path=None)[0] if iterating else self.model.fdk_recon(y)
+        return np.asarray(x).transpose(2, 0, 1)
