@@ -10,6 +10,7 @@ nav:
       - Recipes and commands: imaging.md
       - Noise and bad samples: noise.md
       - CT: ct.md
+      - Cone-beam CT: cone.md
       - Deblurring: deblur.md
       - Denoising: denoise.md
       - Inpainting: inpaint.md

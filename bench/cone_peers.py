@@ -1,5 +1,6 @@
 """RTK and mbirjax in the geometry of `ConeBeam`, for cubes whose voxels are as wide as a pixel at the axis."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,11 @@ class Rtk:
 
 class Mbirjax:
     def __init__(self, size: int, angles: np.ndarray, source: float) -> None:
+        # With its default of a device for each core, a reconstruction on two cores hangs. One device uses them all.
+        os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")
         import mbirjax
 
-        self.model = mbirjax.ConeBeamModel((len(angles), size, size), -angles, MAGNIFICATION * source, source)
+        self.model = mbirjax.ConeBeamModel((len(angles), size, size), angles, MAGNIFICATION * source, source)
         self.model.set_params(delta_det_channel=MAGNIFICATION, delta_det_row=MAGNIFICATION, verbose=0)
         self.model.set_params(recon_shape=(size,) * 3, delta_voxel=1.0)
 

@@ -133,11 +133,13 @@ def _cases() -> Iterator[tuple[str, Case]]:
         yield f"{type(rule).__name__} in one call", functools.partial(steps, rule=rule, in_one_call=True)
 
 
-def compare_kernels(backend: Backend, only: Sequence[str] = ()) -> Iterator[tuple[str, str, float]]:
+def compare_kernels(
+    backend: Backend, only: Sequence[str] = (), *, double: bool = True
+) -> Iterator[tuple[str, str, float]]:
     """Each case, precision and difference from the formulas in plain NumPy, as a share of the largest value."""
     plain, point = Backend("numpy", np), np.random.default_rng(1).normal(size=_SHAPE)
     for name, case in (named for named in _cases() if not only or named[0] in only):
-        for precision in ("float32",) if backend.is_single(backend.wide) else TOLERANCES:
+        for precision in TOLERANCES if double and not backend.is_single(backend.wide) else ("float32",):
             x = point.astype(precision)
             with backend.context():
                 found, expected = map_arrays(backend.to_numpy, case(backend, move(backend, x))), case(plain, x)

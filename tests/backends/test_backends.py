@@ -50,7 +50,7 @@ def pytest_again(*arguments, **env):
 
 def test_sets_and_methods_on_torch():
     pytest.importorskip("torch")
-    chosen = "matches_cvxpy or adjoints_hold or (mixed_problem and (QuasiNewton or NonMonotone or Blocks or Cyclic))"
+    chosen = "matches_cvxpy or precision_is_kept or (mixed_problem and (QuasiNewton or NonMonotone or Blocks or Cyclic))"
     pytest_again(
         "--backend=torch",
         "-k",
@@ -65,10 +65,11 @@ def test_jax_without_64_bit_types():
     chosen = [
         "inside_jit_takes or precision_is_kept_or",
         "recipes_agree_on_jax and deblur",
-        "(matches_cvxpy and (slab or l1)) or thin_wedge or (single and adjoints_hold)",
+        "(matches_cvxpy and (slab or l1)) or thin_wedge or (single and adjoints_hold) or (test_cone and 0.2)",
     ]
     names = " or ".join(f"({part})" for part in chosen)
-    pytest_again("tests", "-k", f"jax and ({names})", JAX_ENABLE_X64="0")
+    files = "backends/test_jax.py", "backends/test_backends.py", "sets", "methods", "operators"
+    pytest_again(*(f"tests/{name}" for name in files), "-k", f"jax and ({names})", JAX_ENABLE_X64="0")
 
 
 def test_auto_falls_to_numpy_only_without_a_gpu():

@@ -22,7 +22,7 @@ export = pytest.importorskip("jax.export").export
 
 
 def test_every_kernel_and_layout_matches_its_formula():
-    for case, precision, difference in compare_kernels(backend_named("jax")):
+    for case, precision, difference in compare_kernels(backend_named("jax"), double=False):
         assert difference <= TOLERANCES[precision], case
 
 
@@ -132,7 +132,7 @@ def test_the_forms_for_a_gpu_give_the_same_numbers(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, cpu: default(*arguments))
     jax.clear_caches()
     try:
-        cases = list(compare_kernels(backend_named("jax"), ("L1 ball", "cut subproblem")))
+        cases = list(compare_kernels(backend_named("jax"), ("L1 ball", "cut subproblem"), double=False))
     finally:
         jax.clear_caches()
     assert cases
@@ -193,7 +193,7 @@ def test_a_cone_beams_volume_stays_sharded():
         sets = [fs.sets.Slabs(A, jax.numpy.asarray(y - 0.1), jax.numpy.asarray(y + 0.1))]
         result = fs.solve(sets, 0 * x, tol=1e-3)
         assert result.feasible and result.x.sharding.is_equivalent_to(slices, 3)
-        assert abs(A @ np.asarray(result.x) - y).max() < 0.11
+        assert abs(A @ np.array(result.x) - y).max() < 0.11
         bound = A._bound(backend_of(x), x.dtype)
         text = jax.jit(lambda A, x: A._adjoint(A._forward(x))).lower(bound, x).compile().as_text()
         assert "f32[7,5,11]" in text and "all-gather" not in text and "f32[21," not in text

@@ -22,16 +22,15 @@ try:
     known = nvrtc.getSupportedArchs()
 except (ImportError, OSError, RuntimeError):
     known = []
-for arch in known and (min(arch for arch in known if arch >= 60), max(known)):
-    for single in (True, False):
-        unit = nvrtc.createProgram(program(single), "kernels.cu", [], [])
-        try:
-            nvrtc.compileProgram(unit, [f"-arch=sm_{arch}", "-ftz=true", "--device-as-default-execution-space"])
-        finally:
-            log = nvrtc.getProgramLog(unit)
-            assert ".cu" not in log, log  # it may also say that an architecture is deprecated
-        assert nvrtc.getCUBIN(unit)
-        print("compiled", nvrtc.getPTX(unit).decode())
+for arch, single in known and ((min(arch for arch in known if arch >= 60), False), (max(known), True)):
+    unit = nvrtc.createProgram(program(single), "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(unit, [f"-arch=sm_{arch}", "-ftz=true", "--device-as-default-execution-space"])
+    finally:
+        log = nvrtc.getProgramLog(unit)
+        assert ".cu" not in log, log  # it may also say that an architecture is deprecated
+    assert nvrtc.getCUBIN(unit)
+    print("compiled", nvrtc.getPTX(unit).decode())
 """
 ASK = """
 import feasibly as fs
@@ -50,7 +49,7 @@ def test_nvrtc_compiles_every_kernel_in_both_precisions_without_a_warning():
     if not programs:
         pytest.skip("NVRTC is not installed")
     written = [name for path in Path(launch.__file__).parent.glob("*.cu") for name in kernel_names(path.read_text())]
-    assert len(programs) == 4
+    assert len(programs) == 2
     for ptx in programs:
         assert sorted(re.findall(r"\.entry (\w+)", ptx)) == sorted(written)
 

@@ -1,15 +1,25 @@
 // Joseph's method in a cone, as in operators/cone_rays.py. A thread has one ray. The volume is (height, width, slices)
 // and the views are (views, bins, rows), so the threads of a warp walk through the same columns, side by side.
 
+#define LEAST_SCALE ((real)1e-3)
+
 template <bool adjoint>
 __device__ real walk(real* volume, index_t slices, index_t height, index_t width, const real* ray, real rise,
                      real plane, int group, bool squared, real push) {
     const bool steep = ray[0] > 0;
     const int lines = steep ? height : width, across = steep ? width : height;
     const index_t by_line = (steep ? width : 1) * slices, by_place = (steep ? 1 : width) * slices;
+    const real start = ray[3] + ray[4] * (group - 1) / 2, climb = rise * ray[4];
+    int first = 0, last = lines;
+    // Most rays that see a thin slab are inside it for only a few lines.
+    if (climb != 0 && smaller(start, start + ray[4] * lines) > LEAST_SCALE) {
+        const real a = (-1 - plane - rise * start) / climb, b = (slices - plane - rise * start) / climb;
+        first = (int)smaller<real>(larger<real>(smaller(a, b) - 1, 0), lines) / group * group;
+        last = (int)smaller<real>(larger<real>(larger(a, b) + 2, 0), lines);
+    }
     real sum = 0;
-    for (int top = 0; top < lines; top += group) {
-        const real scale = larger<real>(ray[3] + ray[4] * (top + (group - 1) / (real)2), 1e-3);
+    for (int top = first; top < last; top += group) {
+        const real scale = larger(start + ray[4] * top, LEAST_SCALE);
         const Crossing up = crossing(plane + rise * scale, slices);
         for (int i = top; i < top + group && i < lines; ++i) {
             const Crossing at = crossing(ray[1] + ray[2] * i, across);
