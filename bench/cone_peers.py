@@ -1,9 +1,12 @@
 """RTK and mbirjax in the geometry of `ConeBeam`, for cubes whose voxels are as wide as a pixel at the axis."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from bench.harness import timed
 
 MAGNIFICATION = 2.0
 
@@ -52,11 +55,25 @@ class Mbirjax:
         self.model.set_params(delta_det_channel=MAGNIFICATION, delta_det_row=MAGNIFICATION, verbose=0)
         self.model.set_params(recon_shape=(size,) * 3, delta_voxel=1.0)
 
+    @staticmethod
+    def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+        """One call takes minutes, so it is made once, and what JAX spent on compiling is taken off."""
+        from jax import monitoring
+
+        spans: list[tuple[float, float]] = []
+        monitoring.register_event_time_span_listener(
+            lambda name, start, end, **_: spans.append((start, end)) if "/compile/" in name else None
+        )
+        (answer, seconds), covered = timed(work), 0.0
+        for start, end in sorted(spans):  # they nest
+            seconds, covered = seconds - max(end - max(start, covered), 0), max(covered, end)
+        return answer, seconds
+
     def forward(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.forward_project(x.transpose(1, 2, 0)))
 
     def pair(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.model.back_project(self.forward(x)))
+        return np.asarray(self.model.back_project(self.forward(x))).transpose(2, 0, 1)
 
     def volume(self, y: np.ndarray, *, iterating: bool = True) -> np.ndarray:
         x = self.model.recon(y, print_logs=False, logfile_path=None)[0] if iterating else self.model.fdk_recon(y)

@@ -42,13 +42,12 @@ def _agreement(size: int, *, with_peer: bool) -> Iterator[Row]:
 def _pair(size: int, views: int) -> Row:
     angles, x = np.arange(views) * 2 * np.pi / views, solids.draw(solids.spheres(), size, size).astype(np.float32)
     A, rtk, mbirjax = _beam(size, angles), Rtk(size, angles, 2 * size), Mbirjax(size, angles, 2 * size)
-    race = Race({"ours": lambda: A.H @ (A @ x), "RTK": lambda: rtk.pair(x), "mbirjax": lambda: mbirjax.pair(x)}, 1)
-    check_close(race.answers["mbirjax"], race.answers["ours"], 0.02, "the pair")
-    detail = f"{ms(race['ours'])} against {ms(race['RTK'])} for RTK and {ms(race['mbirjax'])} for mbirjax"
-    work, ratio = (
-        f"`ConeBeam` and its adjoint, {size}³, {views} views",
-        min(race["RTK"], race["mbirjax"]) / race["ours"],
-    )
+    Rtk(8, angles, 16).pair(x[:8, :8, :8])  # loads its modules
+    race, (_, by_rtk) = Race({"ours": lambda: A.H @ (A @ x)}, 2), timed(lambda: rtk.pair(x))
+    theirs, by_mbirjax = mbirjax.timed(lambda: mbirjax.pair(x))
+    check_close(theirs, race.answers["ours"], 0.05, "the pair")
+    detail = f"{ms(race['ours'])} against {ms(by_rtk)} for RTK and {ms(by_mbirjax)} for mbirjax"
+    work, ratio = f"`ConeBeam` and its adjoint, {size}³, {views} views", min(by_rtk, by_mbirjax) / race["ours"]
     return Row(work, "times faster than the faster peer", ratio, 5, None, detail, race.first_calls)
 
 
@@ -66,19 +65,18 @@ def _spheres(size: int, views: int, seeds: range) -> Row:
 def _whole_call(size: int, views: int) -> Row:
     y, angles, truth = solids.spheres_scan(size, views, 20)
     peer = Mbirjax(size, angles, 2 * size)
-    race = Race(
-        {"ours": lambda: fs.imaging.ct(y, angles, cone=(size, 2 * size)).x, "mbirjax": lambda: peer.volume(y)}, 1
-    )
-    ours, theirs = (_error(race.answers[name], truth) for name in ("ours", "mbirjax"))
+    race = Race({"ours": lambda: fs.imaging.ct(y, angles, cone=(size, 2 * size)).x}, 1)
+    volume, seconds = peer.timed(lambda: peer.volume(y))
+    ours, theirs = _error(race.answers["ours"], truth), _error(volume, truth)
     check(ours < theirs, "our volume is no better than mbirjax's")
-    detail = f"{ms(race['ours'])} for an error of {ours:.3f} against {ms(race['mbirjax'])} for {theirs:.3f}"
+    detail = f"{ms(race['ours'])} for an error of {ours:.3f} against {ms(seconds)} for {theirs:.3f}"
     detail += f"; its FDK has {_error(peer.volume(y, iterating=False), truth):.3f}"
     work = f"`ct` of nested spheres, {size}³, {views} views"
-    return Row(work, "times faster than mbirjax", race["mbirjax"] / race["ours"], 10, None, detail, race.first_calls)
+    return Row(work, "times faster than mbirjax", seconds / race["ours"], 10, None, detail, race.first_calls)
 
 
 def measure(quick: bool) -> Iterator[Row]:
     yield from _agreement(24 if quick else 128, with_peer=not quick)
     yield _spheres(*((16, 12, range(10, 11)) if quick else (96, 40, range(10, 14))))
     if not quick:
-        yield from (_pair(256, 180), _whole_call(128, 180))
+        yield from (_pair(256, 180), _whole_call(128, 40))

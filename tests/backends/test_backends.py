@@ -50,7 +50,9 @@ def pytest_again(*arguments, **env):
 
 def test_sets_and_methods_on_torch():
     pytest.importorskip("torch")
-    chosen = "matches_cvxpy or precision_is_kept or (mixed_problem and (QuasiNewton or NonMonotone or Blocks or Cyclic))"
+    chosen = (
+        "matches_cvxpy or precision_is_kept or (mixed_problem and (QuasiNewton or NonMonotone or Blocks or Cyclic))"
+    )
     pytest_again(
         "--backend=torch",
         "-k",

@@ -17,7 +17,7 @@ from feasibly.imaging.tomography.trial import descended, grouped, largest_gain
 from feasibly.imaging.tomography.volume import Volume
 from feasibly.operators import ConeBeam
 
-_FEWEST, _MOST, _BINS_A_CELL = 28, 128, 4  # cells across the detector
+_FEWEST, _MOST, _BINS_A_CELL = 28, 128, 6  # cells across the detector
 _BLUR = 0.55  # in cells
 _NUDGE = 0.15  # cells by which a trial moves the axis, in the middle or at the ends
 _FINEST = 0.02  # cells: a smaller correction is within the error of such coarse volumes
@@ -41,8 +41,7 @@ class _Trials:
         cells = min(max(max(rows, bins) // _BINS_A_CELL, _FEWEST), _MOST)
         self.width = width = max(max(rows, bins) / cells, 1)
         order = used[scan.orbit.of(used).in_order()]
-        angles = np.unwrap(scan.orbit.angles[order] % (2 * np.pi))
-        angles = angles[0] + (angles - angles[0]) % (2 * np.pi)
+        angles = scan.orbit.angles[order[0]] + (scan.orbit.angles[order] - scan.orbit.angles[order[0]]) % (2 * np.pi)
         mix, across = grouped(angles, 3 / cells), _blurring(np.arange(bins), np.arange(0, bins, width / 2), width).T
         read = ((row, scan.read(row)[order]) for row in range(0, rows, max(int(width / 2), 1)))
         lines = {row: mix @ (fill_gaps(y) @ across) for row, y in read if live_views(y).all()}
@@ -102,29 +101,28 @@ class _Trials:
         )
         return y - self.A._forward(descended(self.A, y, self._weighted, self.gain, positive=self.positive))
 
-    def best(self) -> np.ndarray:
-        moves, residual = np.zeros(2), self.residual(np.zeros(2))
+    def best(self, ways: np.ndarray) -> np.ndarray:
+        """The moves that explain the views best, among the mixtures of these."""
+        moves = np.zeros(2)
         for _ in range(_ROUNDS):
-            slopes = [
-                (self.residual(moves + own) - self.residual(moves - own)) / (2 * _NUDGE) for own in _NUDGE * np.eye(2)
-            ]
-            products = np.array([[np.vdot(self._weighted(a), b) for b in (*slopes, residual)] for a in slopes], float)
-            step = np.clip(-np.linalg.lstsq(products[:, :2], products[:, 2], rcond=1e-4)[0], -1, 1)
-            moves += step
+            slopes = [self.residual(moves + way) - self.residual(moves - way) for way in _NUDGE * ways]
+            both = *slopes, self.residual(moves)
+            products = np.array([[np.vdot(self._weighted(a), b) for b in both] for a in slopes], float)
+            step = -2 * _NUDGE * np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-4)[0] @ ways
+            moves += np.clip(step, -1, 1)
             if np.abs(step).max() < 4 * _FINEST:
                 break
-            residual = self.residual(moves)
         return moves
 
 
-def aligned(scan: Volume, level: float, used: np.ndarray, *, truncated: bool) -> Axis:
+def aligned(scan: Volume, level: float, used: np.ndarray, *, truncated: bool, rolls: bool) -> Axis:
     """The scan's axis, corrected if the coarse volumes plainly ask for it. `used` has the sound views' numbers."""
     trials = _Trials(scan, level, used, truncated=truncated)
     if not trials.is_possible:
         return scan.axis
-    moves = trials.best()
+    moves = trials.best(np.eye(2)[: 1 + rolls])
     shift, lean = moves * [trials.width, 1 / trials.arm] * (np.abs(moves).max() > _FINEST)
     lean += scan.axis.lean
-    lean *= abs(lean) * len(scan.rows) / 2 > _LEAST_LEAN
+    lean *= not rolls or abs(lean) * len(scan.rows) / 2 > _LEAST_LEAN
     center = trials.origin[1] * trials.width + shift + lean * ((len(scan.rows) - 1) / 2 - level)
     return scan.axis._replace(center=float(center), lean=float(lean))

@@ -34,14 +34,18 @@ class Reconstruction:
 
     def __init__(self, scan: ConeScan, job: Job, budget: Budget, crew: Crew) -> None:
         backend, team = job.backend, crew.team
+        if team is not None:  # the ranks must agree on these even if their rounding differs
+            scan.axis, scan.side, scan.margin, scan.covered = team.share(
+                (scan.axis, scan.side, scan.margin, scan.covered)
+            )[0]
         self.scan, (self.span, self.rows, self.window) = scan, scan.extent(backend.slabs)
         beam, dtype = scan.beam(self.span, self.rows), to_host(job.place(np.zeros(1, scan.source.dtype))).dtype
         budget = budget.within(backend.free_bytes() * backend.slabs)
-        room, most = (crew.least(lambda own=own: own) for own in budget[:2])  # type: ignore[misc]
+        least = budget._replace(room=crew.least(lambda: budget.room), most=crew.least(lambda: budget.most))
         is_voxelwise = any(np.ndim(limit) > 2 for limit in scan.limits)
         whole = "sets" if job.sets else "such limits" if is_voxelwise else "a mesh" if backend.slabs > 1 else ""
         ranks = 1 if team is None else team.size
-        layout = lay_out(beam, dtype.itemsize, ranks, budget._replace(room=room, most=most), needs_whole=whole)
+        layout = lay_out(beam, dtype.itemsize, ranks, least, needs_whole=whole)
         shelf = FileShelf(backend, budget.folder) if layout.on_disk else Shelf()
         self.slicing = Slicing(beam.input_shape, dtype, layout.slabs, backend, shelf, team)
         self.projector, self.job = Projector(beam, self.slicing, layout), SplitJob(job, self.slicing)

@@ -22,7 +22,7 @@ from feasibly.imaging.tomography.volume import Examined, Rows, Volume
 from feasibly.imaging.window import Window
 from feasibly.operators import ConeBeam
 
-_PROBES = 9  # rows from end to end
+_PROBES = 9, 41
 _CELLS = 32  # across the detector, in which a faint shadow is told from noise
 #: A row shows the object if its shadow is at least this share of the highest.
 SHOWS = 0.2
@@ -37,13 +37,17 @@ class Mounting(NamedTuple):
     recorded: tuple[float, float] | None = None  # the axis and its lean by the file, for when the scan does not tell
 
 
+def _chance(y: np.ndarray) -> float:
+    """How far from 0 noise alone may take the mean of a cell."""
+    return 5.5 * row_noise(y[:: 1 + len(y) // 64]) / math.sqrt(max(y.shape[1] // _CELLS, 1))
+
+
 def _casts_shadow(row: Examined, highest: float) -> bool:
     """Whether an object may reach into this row."""
     y = row.cleaned.y[live_views(row.cleaned.y)]
     if not len(y) or row.cleaned.air is None:
         return True
-    chance = 5.5 * row_noise(y[:: 1 + len(y) // 64]) / math.sqrt(max(y.shape[1] // _CELLS, 1))
-    return bool(np.abs(cell_means(fill_gaps(y), _CELLS)).max() > chance + 2e-3 * highest)
+    return bool(np.abs(cell_means(fill_gaps(y), _CELLS)).max() > _chance(y) + 2e-3 * highest)
 
 
 class ConeScan(Volume):
@@ -67,11 +71,12 @@ class ConeScan(Volume):
             self.axis = Axis(*recorded)
             self.doubts = (f"The axis at bin {recorded[0]:.2f} is the file's, as the views do not confirm one.",)
         self.axis, self.wanted = self.axis if lean is None else self.axis._replace(lean=lean), wanted
-        places = np.unique(np.linspace(0, count - 1, _PROBES).round().astype(int)).tolist()
+        places = self._probes()
         mean = self._judge_views(np.stack([self.read(row) for row in places]))
-        if not (self.is_given or self.doubts) and roll is None:
-            self.axis = aligned(self, self.level, np.flatnonzero(live_views(mean.y)), truncated=mean.is_truncated)
-        probes = [self._examine(row) for row in places]
+        if not (self.is_given or self.doubts):
+            used = np.flatnonzero(live_views(mean.y))
+            self.axis = aligned(self, self.level, used, truncated=mean.is_truncated, rolls=roll is None)
+        probes = [self.examined(row) for row in places]
         heights = [height(fill_gaps(probe.cleaned.y)) for probe in probes]
         self.margin = max(probe.margin for probe in probes)
         #: For the first and the last row, whether the object reaches past it.
@@ -79,6 +84,12 @@ class ConeScan(Volume):
         self.typical = self._typical(
             [own for own, high in zip(probes, heights, strict=True) if high >= SHOWS * max(heights)]
         )
+
+    def _probes(self) -> list[int]:
+        """Rows from end to end; and more of them if few show anything, as when the object is small."""
+        few, many = (np.unique(np.linspace(0, len(self.rows) - 1, count).round().astype(int)) for count in _PROBES)
+        showing = sum(height(fill_gaps(y)) > 1.2 * _chance(y) for y in map(self.read, few.tolist()))
+        return (few if showing >= 3 else many).tolist()
 
     def _judge_views(self, rows: np.ndarray) -> Cleaned:
         """On the mean of the rows. In one row alone, a sound object may be seen in some views and not in the next."""
@@ -89,9 +100,6 @@ class ConeScan(Volume):
         return mean
 
     def examined(self, row: int) -> Examined:
-        return self._examine(row)
-
-    def _examine(self, row: int) -> Examined:
         y, center = self.read(row), self.center_at(row)
         kept = np.where(np.isin(np.arange(len(y)), self.bad_views)[:, None], np.nan, y)
         cleaned = clean(kept, self.orbit, None if self.doubts else center, signed=self.signed, judges_views=False)
