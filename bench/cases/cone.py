@@ -8,7 +8,7 @@ import numpy as np
 import feasibly as fs
 from bench import solids
 from bench.cone_peers import Mbirjax, Rtk
-from bench.harness import Race, Row, check, check_close, ms
+from bench.harness import Race, Row, check, check_close, ms, timed
 
 
 def _error(found: np.ndarray, truth: np.ndarray) -> float:

@@ -62,6 +62,11 @@ def test_the_axis_and_the_roll_are_found_and_the_level_is_followed():
     assert error(result.x[3:], cone_case()[2][:-3]) < 0.09
 
 
+def test_an_axis_near_one_end_is_not_led_astray():
+    y, angles, _ = cone_case(views=48, offsets=(0, -9))
+    assert fs.imaging.ct(y, angles, cone=CONE, callback=lambda at: True).center == pytest.approx(CENTER - 9, abs=0.2)
+
+
 def test_bad_views_and_samples_are_left_out(rng):
     y, angles, truth = cone_case(views=36)
     y[7], y[20], y[:, 11], y[:, 20, 9] = 0, np.roll(y[20], 5, axis=0), np.nan, np.nan
@@ -73,10 +78,11 @@ def test_bad_views_and_samples_are_left_out(rng):
 
 def test_data_that_no_volume_explains_is_not_passed_in_silence():
     y, angles, _ = cone_case()
-    negative = fs.imaging.ct(-y, angles, cone=CONE, center=CENTER)
+    assert "turned the other way" in fs.imaging.ct(y, -angles, cone=CONE, callback=lambda at: True).message
+    y, negative = y[:, 12:20], fs.imaging.ct(-y[:, 12:20], angles, cone=CONE, center=CENTER)
     assert negative.status == "stalled" and "are negative" in negative.message
     assert "above the limit" in fs.imaging.ct(y, angles, cone=CONE, center=CENTER, limits=(0, 0.03)).message
-    assert fs.imaging.ct(y[:8, 14:18], angles[:8], cone=CONE, center=CENTER - 5, noise=1e-3).status == "stalled"
+    assert fs.imaging.ct(y[:8, 3:5], angles[:8], cone=CONE, center=CENTER - 5, noise=1e-3).status == "stalled"
 
 
 def test_a_given_noise_level_and_further_sets_are_met():
@@ -118,7 +124,7 @@ def test_a_run_resumes_with_other_slabs_and_refuses_other_data(tmp_path, monkeyp
         run(y)
 
 
-@pytest.mark.parametrize("shape", [(1, 20), (2, 7), (9, 1)])
+@pytest.mark.parametrize("shape", [(1, 6), (2, 7), (9, 1)])
 def test_a_detector_of_few_rows_or_bins_serves(shape):
     y, angles, _ = cone_case(BODY, 6, detector=shape)
     result = fs.imaging.ct(y.astype(float), angles, cone=CONE)

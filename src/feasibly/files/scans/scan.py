@@ -61,7 +61,7 @@ class Scan:
         self.angles = None if recording.angles is None else within_turns(recording.angles)
         self.fan = recording.fan and (recording.fan[0] / factor, recording.fan[1] / factor)
         cone = recording.cone
-        self.cone = cone and (cone.distances[0] / factor, cone.distances[1] / factor)
+        self.cone = None if cone is None else (cone.distances[0] / factor, cone.distances[1] / factor)
         self.level = (height / 2 + (cone.level if cone else 0)) / min(factor, height) - 0.5
         #: The axis at the middle row and its lean, if the file records them.
         self._axis: tuple[float, float] | None = None

@@ -31,6 +31,8 @@ _TUNING = Tuning(
 )
 # Where views are missing, or rings must be told from the object, small steps go on improving the image.
 _SLOW_TUNING = _TUNING._replace(settled=2.5e-3)
+# Only the prior fills a missing wedge, by steps that the metric keeps short.
+_WEDGE_TUNING = _TUNING._replace(settled=1e-3)
 # With the axis near one end, the middle is seen twice and the rest once, so its curvature does not hold for the rest.
 _OFFSET_TUNING = _TUNING._replace(settled=2.7e-3, in_metric=False, least_stages=0)
 _LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
@@ -77,7 +79,9 @@ class Slice(NamedTuple):
         if stripes is None and self.cleaned.stripes.variance:
             found = ray_noise(y, filled, striped=False)
         used = self.orbit.of(live) if (live := live_views(y)).any() else self.orbit
-        tuning = _SLOW_TUNING if used.lacks_wedge() or used.has_holes() or stripes is not None else _TUNING
+        tuning = _SLOW_TUNING if used.has_holes() or stripes is not None else _TUNING
+        if used.lacks_wedge():
+            tuning = _WEDGE_TUNING
         if self.cleaned.covered.sum() == 1 and used.is_whole_turn():
             tuning = _OFFSET_TUNING
         if self.cleaned.air is None and looks_like_counts(y):

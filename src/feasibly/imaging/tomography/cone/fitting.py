@@ -24,7 +24,7 @@ from feasibly.operators.filters import filtered
 from feasibly.sets.base import Family
 from feasibly.sets.share import Figures, Share
 
-_STRENGTH, _KNEE, _SETTLED = 3.0, 0.4, 3.5e-3  # as in `Tuning`, for three dimensions
+_STRENGTH, _KNEE, _SETTLED = 3.6, 0.4, 3.5e-3  # as in `Tuning`, for three dimensions
 _ACROSS = 1.0  # what the slopes across slices are taken to add to every frequency; it is 0 to 4 in truth
 
 

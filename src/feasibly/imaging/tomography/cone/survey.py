@@ -11,7 +11,7 @@ from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.noise.rows import row_noise
 from feasibly.imaging.recover import Plan
 from feasibly.imaging.tomography.cleaning import Cleaned, clean
-from feasibly.imaging.tomography.cone.alignment import aligned
+from feasibly.imaging.tomography.cone.alignment import Alignment
 from feasibly.imaging.tomography.findings import doubts
 from feasibly.imaging.tomography.geometry import Orbit
 from feasibly.imaging.tomography.profiles import cell_means, fill_gaps, height, live_views
@@ -73,9 +73,10 @@ class ConeScan(Volume):
         self.axis, self.wanted = self.axis if lean is None else self.axis._replace(lean=lean), wanted
         places = self._probes()
         mean = self._judge_views(np.stack([self.read(row) for row in places]))
+        alignment = Alignment(self, self.level, mean)
         if not (self.is_given or self.doubts):
-            used = np.flatnonzero(live_views(mean.y))
-            self.axis = aligned(self, self.level, used, truncated=mean.is_truncated, rolls=roll is None)
+            self.axis = alignment.corrected(rolls=roll is None)
+        self.view_doubts = doubts(mean._replace(air=None), signed=True) + alignment.doubts()
         probes = [self.examined(row) for row in places]
         heights = [height(fill_gaps(probe.cleaned.y)) for probe in probes]
         self.margin = max(probe.margin for probe in probes)
@@ -96,7 +97,6 @@ class ConeScan(Volume):
         known = np.isfinite(rows).sum(axis=0, dtype=rows.dtype)
         mean = clean(np.nansum(rows, axis=0) / np.where(known, known, np.nan), self.orbit, None, signed=self.signed)
         self.bad_views = mean.bad_views
-        self.view_doubts = doubts(mean._replace(air=None), signed=True)
         return mean
 
     def examined(self, row: int) -> Examined:
