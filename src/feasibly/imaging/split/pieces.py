@@ -52,8 +52,8 @@ class Slicing:
     def run(self, formula: Callable[..., Any], *arguments: Any) -> Any:
         """A module-level function of the backend and the arguments, compiled where the backend compiles."""
         backend = self.backend
-        placed = (backend.small.asarray(one) if isinstance(one, np.generic) else one for one in arguments)
-        return backend.jit(_made)(_Call(formula, backend, *(arguments if backend.name == "numpy" else placed)))
+        placed = (backend.asarray(one)[()] if isinstance(one, np.generic) else one for one in arguments)
+        return backend.jit(_made)(_Call(formula, backend, *placed))
 
     def read(self, result: Any) -> np.ndarray:
         return np.asarray(to_host(self.backend.read(result)), np.float64)
