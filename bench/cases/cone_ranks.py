@@ -15,7 +15,7 @@ def measure(quick: bool) -> Iterator[Row]:
     if mpiexec() is None:
         print("skipped: there is no mpiexec", file=sys.stderr)
         return
-    size, views, memory = (16, 12, None) if quick else (256, 90, 800)
+    size, views, memory = (16, 12, None) if quick else (256, 48, 800)
     with tempfile.TemporaryDirectory() as folder:
         scan, output = Path(folder, "scan.npy"), Path(folder, "volume.npy")
         np.save(scan, solids.spheres_scan(size, views, 30)[0])

@@ -116,9 +116,10 @@ def test_a_run_resumes_with_other_slabs_and_refuses_other_data(tmp_path, monkeyp
     result = run(y, callback=steps.append)
     assert error(result.x, usual().x) < 1e-3 and (len(steps), result.passes) == (usual().iterations - 6, usual().passes)
     np.testing.assert_array_equal(run(y, callback=lambda at: True).x, result.x)
-    for data, options in ((2 * y, {}), (y, {"center": 14}), (y, {"level": 3})):
+    for data, options in ((2 * y, {}), (y, {"center": 14}), (y, {"level": 3}), (y, {"roll": 0.01})):
         with pytest.raises(ValueError, match="another problem"):
             run(data, **options)
+    assert error(run(y, center=CENTER + 0.005).x, result.x) == 0
     next(tmp_path.glob("volume-*.npz")).unlink()
     with pytest.raises(ValueError, match="has lost"):
         run(y)

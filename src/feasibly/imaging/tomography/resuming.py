@@ -18,7 +18,7 @@ from feasibly.imaging.window import neutral
 from feasibly.operators import Mask
 from feasibly.sets import Box
 
-SAME_AXIS, _NEAR_AXIS = 1e-3, 0.25  # in bins
+SAME_AXIS, NEAR_AXIS = 1e-3, 0.25  # in bins
 
 
 def unchecked_axis(read: Read, rows: range, orbit: Orbit) -> float:
@@ -50,7 +50,7 @@ def carried_over(saved: dict[str, np.ndarray], center: float, y: np.ndarray, now
     kept = {name: value for name, value in saved.items() if not name.startswith("state")}
     change = np.nan_to_num(y - now.cleaned.y)
     is_alike = not len(now.cleaned.bad_views) and math.sqrt(np.mean(change**2)) <= row_noise(y)
-    if is_alike and moved < _NEAR_AXIS and len(x) == now.side:
+    if is_alike and moved < NEAR_AXIS and len(x) == now.side:
         return kept
     grown = max(math.ceil((now.side - len(x)) / 2), 0)
     x, start = np.pad(x, grown), (len(x) + 2 * grown - now.side) // 2

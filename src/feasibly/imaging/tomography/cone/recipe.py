@@ -24,7 +24,7 @@ from feasibly.imaging.tomography.cone.layout import lay_out
 from feasibly.imaging.tomography.cone.projector import Projector
 from feasibly.imaging.tomography.cone.survey import ConeScan
 from feasibly.imaging.tomography.cone.verdict import Checked, checked, verdict
-from feasibly.imaging.tomography.resuming import SAME_AXIS, check_axis
+from feasibly.imaging.tomography.resuming import NEAR_AXIS, SAME_AXIS, check_axis
 
 
 class Reconstruction:
@@ -52,9 +52,9 @@ class Reconstruction:
         self.job.look_through(self.window)
 
     def _saved(self, bands: Bands) -> dict[str, Any] | None:
-        """The axis is found anew, and a run for another one is begun afresh."""
+        """The axis is found anew. If it has moved a little, only the volume still holds; if far, nothing does."""
         scan, job = self.scan, self.job
-        geometry = scan.orbit.angles, scan.orbit.fan, scan.level, scan.wanted.start, scan.wanted.stop, scan.size
+        geometry = scan.orbit, scan.level, repr(scan.given_lean), scan.wanted.start, scan.wanted.stop, scan.size
         limits = [np.array(limit, float) for limit in scan.limits]
         saved = job.resume(
             [("cone", [row.digest for row in bands.rows], geometry, limits, scan.plan.noise)], "variation"
@@ -64,8 +64,10 @@ class Reconstruction:
             return None
         check_axis(job, float(saved["center"]), scan.axis.center, is_given=scan.is_given)
         moved = abs(saved["center"] - scan.axis.center) + abs(saved["lean"] - scan.axis.lean) * len(scan.rows)
-        is_same = moved < SAME_AXIS and (saved["first"], *saved["x"]) == (self.span.start, *self.slicing.shape)
-        return job.with_pieces(saved) if is_same else None
+        if moved >= NEAR_AXIS or (saved["first"], *saved["x"]) != (self.span.start, *self.slicing.shape):
+            return None
+        loaded = job.with_pieces(saved)
+        return {name: own for name, own in loaded.items() if moved < SAME_AXIS or not name.startswith("state")}
 
     def _refined(self, work: ConeFitting, saved: dict[str, Any] | None) -> tuple[Checked, Settings]:
         job = self.job

@@ -65,7 +65,7 @@ class ConeScan(Volume):
             )
         count, (level, roll, recorded) = len(source.rows), mounting
         self.level = (count - 1) / 2 if level is None else as_between("level", level, -4 * count, 5 * count)
-        lean = None if roll is None else math.tan(as_between("roll", roll, -math.pi / 4, math.pi / 4))
+        self.given_lean = lean = None if roll is None else math.tan(as_between("roll", roll, -math.pi / 4, math.pi / 4))
         super().__init__(source, orbit, plan, given, budget)
         if self.doubts and recorded is not None:
             self.axis = Axis(*recorded)
