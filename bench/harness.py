@@ -84,9 +84,9 @@ def mpiexec() -> str | None:
 def command(*arguments: Any, ranks: int = 0) -> tuple[float, float]:
     """Run `feasibly`, alone or as so many ranks of one thread. Returns its seconds, and a process's peak MiB."""
     began = time.perf_counter()
-    # A child inherits its parent's peak, so a small process stands between.
+    # A child inherits its parent's peak, so a small process stands between. It hands on the launcher's descriptors.
     script = (
-        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, close_fds=False); "
         "sys.stdout.write(f'{resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss} ')"
     )
     line = [sys.executable, "-c", script, sys.executable, "-m", "feasibly", *map(str, arguments), "--quiet"]
