@@ -2,6 +2,7 @@
 
 import os
 import re
+from importlib.metadata import distributions
 from pathlib import Path
 
 os.environ.setdefault("JAX_ENABLE_X64", "1")
@@ -11,6 +12,9 @@ os.environ.setdefault("CUPY_PYLOPS", "0")
 # The problems are tiny: compiling takes longer than running, and idle BLAS threads slow the other workers.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# These nearly halve the compiling again. XLA aborts on a flag that it does not know, hence the version.
+if any(own.version.startswith("0.10.") for own in distributions(name="jaxlib")):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 
 import numpy as np
 import pytest
