@@ -45,7 +45,7 @@ def _pair(size: int, views: int) -> Row:
     Rtk(8, angles, 16).pair(x[:8, :8, :8])  # loads its modules
     race, (_, by_rtk) = Race({"ours": lambda: A.H @ (A @ x)}, 2), timed(lambda: rtk.pair(x))
     theirs, by_mbirjax = mbirjax.timed(lambda: mbirjax.pair(x))
-    check_close(theirs, race.answers["ours"], 0.05, "the pair")
+    check_close(theirs[x > 0], race.answers["ours"][x > 0], 0.05, "the pair")  # mbirjax leaves out a slice's corners
     detail = f"{ms(race['ours'])} against {ms(by_rtk)} for RTK and {ms(by_mbirjax)} for mbirjax"
     work, ratio = f"`ConeBeam` and its adjoint, {size}³, {views} views", min(by_rtk, by_mbirjax) / race["ours"]
     return Row(work, "times faster than the faster peer", ratio, 5, None, detail, race.first_calls)
@@ -65,7 +65,7 @@ def _spheres(size: int, views: int, seeds: range) -> Row:
 def _whole_call(size: int, views: int) -> Row:
     y, angles, truth = solids.spheres_scan(size, views, 20)
     peer = Mbirjax(size, angles, 2 * size)
-    race = Race({"ours": lambda: fs.imaging.ct(y, angles, cone=(size, 2 * size)).x}, 1)
+    race = Race({"ours": lambda: fs.imaging.ct(y, angles, cone=(size, 2 * size)).x}, 3)
     volume, seconds = peer.timed(lambda: peer.volume(y))
     ours, theirs = _error(race.answers["ours"], truth), _error(volume, truth)
     check(ours < theirs, "our volume is no better than mbirjax's")
@@ -79,4 +79,4 @@ def measure(quick: bool) -> Iterator[Row]:
     yield from _agreement(24 if quick else 128, with_peer=not quick)
     yield _spheres(*((16, 12, range(10, 11)) if quick else (96, 40, range(10, 14))))
     if not quick:
-        yield from (_pair(256, 180), _whole_call(128, 40))
+        yield from (_pair(256, 180), _whole_call(128, 40), _whole_call(128, 180))

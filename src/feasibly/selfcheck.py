@@ -74,6 +74,8 @@ def _cases() -> Iterator[tuple[str, Case]]:
     cone = operators.ConeBeam((_SHAPE[0], 5, 9), angles[:4], cone=(20, 31), rows=19, spacing=1.9, level=11.3)
     yield "cone-beam slabs, pass", _share(sets.Slabs(cone, -1, 2), shape=cone.input_shape)
     yield "cone-beam slabs, sweep", _sweep(sets.Slabs(cone, -0.1, 0.2), shape=cone.input_shape)
+    rolled = operators.ConeBeam(cone.input_shape, angles[:2], cone=(20, 31), spacing=1.9, roll=0.1)
+    yield "a rolled cone beam's slabs, pass", _share(sets.Slabs(rolled, -1, 2), shape=cone.input_shape)
     blur = operators.Convolution(matrix[:4, :3], _SHAPE, boundary="valid")
     yield "convolution", _share(sets.Slabs(blur, -1, 2))
     yield "wide convolution", _share(sets.Slabs(operators.Convolution(matrix[:, :15], _SHAPE), -1, 2))

@@ -8,6 +8,7 @@ from bench import solids
 from feasibly import methods as m
 from feasibly.backends.base import Backend
 from feasibly.operators import ConeBeam, XRay
+from feasibly.operators.cone import SharpConeBeam
 
 ANGLES = np.array([0, 0.4, np.pi / 4, 2, np.pi, -1.9])
 
@@ -40,6 +41,13 @@ def test_projections_are_the_chords_of_ellipsoids():
         assert np.linalg.norm(op @ x - exact) < 0.01 * np.linalg.norm(exact)
 
 
+def test_cubic_interpolation_follows_a_rolled_detector_more_closely():
+    x = solids.draw_finely(solids.spheres(), 48, 48)
+    exact = solids.cone_scan(solids.spheres(), 48, ANGLES, 96, roll=0.05, rays=2)
+    linear, cubic = (kind(x.shape, ANGLES, cone=(96, 96), roll=0.05) @ x - exact for kind in (ConeBeam, SharpConeBeam))
+    assert np.linalg.norm(cubic) < 0.8 * np.linalg.norm(linear)
+
+
 def test_the_row_at_the_sources_level_is_the_fan_beam(rng):
     x, options = rng.random((9, 17, 19)), {"bins": 25, "center": 11.3, "spacing": 2}
     cone = ConeBeam(x.shape, ANGLES, cone=(30, 50), level=2, plane=6, **options)
@@ -53,7 +61,8 @@ def test_the_kernels_match_the_formulas_and_blocks_add_up(seed):
     source, (rows, bins) = np.hypot(*shape[1:]) / 2 * [30, 1.02, 2, 4][seed % 4], random.integers(2, 45, 2)
     places = {"level": random.uniform(0, rows), "center": random.uniform(0, bins), "roll": 0.2 * (seed % 3 == 1)}
     spacing = 25 if seed == 0 else random.choice([0.6, 2, 2, 5])
-    op = ConeBeam(shape, ANGLES, cone=(source, 2 * source), rows=rows, bins=bins, spacing=spacing, **places)
+    kind = SharpConeBeam if seed > 3 else ConeBeam
+    op = kind(shape, ANGLES, cone=(source, 2 * source), rows=rows, bins=bins, spacing=spacing, **places)
     plain, x, y = op._bind(Backend("numpy", np), np.float64), random.random(shape), random.random(op.output_shape)
     np.testing.assert_allclose(op @ x, plain._forward(x), atol=1e-10)
     np.testing.assert_allclose(op.H @ y, plain._adjoint(y), atol=1e-10)

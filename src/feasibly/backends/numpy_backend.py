@@ -22,6 +22,7 @@ _KERNEL_MODULES = {
     "rays": ("trace_rays", "smear_rays"),
     "ray_sweep": ("ray_sweep",),
     "cone": ("trace_cone", "smear_cone", "cone_sweep"),
+    "resampling": ("mix_pixels",),
     "variation": ("shrinkage", "slope_lengths", "variation_share", "huber_share"),
     "convolution": ("convolve", "sums_directly"),
     "filters": ("filtered",),

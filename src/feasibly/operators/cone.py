@@ -14,7 +14,7 @@ from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot
 from feasibly.operators.base import Operator
 from feasibly.operators.cone_rays import LEAST_SCALE, ConeRays, smear_cone, trace_cone
-from feasibly.operators.resampling import Resampling
+from feasibly.operators.resampling import Resampling, spanned
 from feasibly.operators.slabs import Bounds
 from feasibly.operators.xray import as_angles, crossings, fan_lines
 
@@ -40,10 +40,10 @@ class _Geometry(NamedTuple):
         cos, sin = math.cos(self.roll), math.sin(self.roll)
         return self.level + down * cos + across * sin, self.center + across * cos - down * sin
 
-
-def _spanned(places: np.ndarray) -> range:
-    """The pixels that interpolation at these places reads."""
-    return range(math.floor(places.min()), math.floor(places.max()) + 2)
+    def heights(self, rows: Any, bins: Any) -> np.ndarray:
+        """Where the detector's rows cross these bins of one that is not rolled."""
+        down, across = np.ix_(np.subtract(rows, self.level), np.subtract(bins, self.center))
+        return self.level + down / math.cos(self.roll) + across * math.tan(self.roll)
 
 
 def _tables(plane: Shape, angles: np.ndarray, geometry: _Geometry, bins: range) -> tuple[Array, Array]:
@@ -91,6 +91,7 @@ class ConeBeam(Operator):
 
     _rays: ConeRays
     _turn: Resampling | None
+    _reach = 1  # of the interpolation on a rolled detector
     _windows: Array | None = None  # on a mesh: the rows that see each device's slab
 
     def __init__(
@@ -131,7 +132,7 @@ class ConeBeam(Operator):
         roll = as_between("roll", roll, -math.pi / 4, math.pi / 4)
         self.geometry = _Geometry(source, scale, center, level, plane, roll)
         down, across = self.geometry.upright([0, rows - 1], [0, bins - 1])
-        self._bins = _spanned(across) if roll else range(bins)
+        self._bins = spanned(across, self._reach) if roll else range(bins)
         table, cameras = _tables(self.input_shape[1:], np.asarray(self.angles), self.geometry, self._bins)
         climb = np.abs(table[..., 4]).max() * np.abs(down - self.geometry.level).max()
         group = next(count for count in _GROUPS if count * climb <= 1 or count == 1)
@@ -140,9 +141,10 @@ class ConeBeam(Operator):
     def _window(self, rays: ConeRays, first_slice: int, rows: range) -> tuple[ConeRays, Resampling | None]:
         (views, _, bins), turn = self.output_shape, None
         if self.geometry.roll:
-            down, across = self.geometry.upright(rows, range(bins))
-            rows = _spanned(down)
-            turn = Resampling((views, len(rows), len(self._bins)), down - rows.start, across - self._bins.start)
+            down, (_, across) = self.geometry.heights(rows, self._bins), self.geometry.upright(rows, range(bins))
+            rows = spanned(down, self._reach)
+            shape = views, len(rows), len(self._bins)
+            turn = Resampling(shape, down - rows.start, across - self._bins.start, self._reach)
         level, plane = np.array(self.geometry.level - rows.start), np.array(self.geometry.plane - first_slice)
         return rays._replace(level=level.view(Neutral), plane=plane.view(Neutral), rows=len(rows)), turn
 
@@ -168,7 +170,8 @@ class ConeBeam(Operator):
 
     def _rows_seeing(self, slices: range) -> range:
         (_, rows, bins), (_, _, center, level, _, roll) = self.output_shape, self.geometry
-        slack = bool(roll) + abs(math.sin(roll)) * max(abs(center), abs(bins - 1 - center))
+        taps = self._reach * (bool(roll) + abs(math.tan(roll)))
+        slack = taps + abs(math.sin(roll)) * max(abs(center), abs(bins - 1 - center))
         low, high = level + (self._heights(slices) + np.array([-slack, slack])) / math.cos(roll)
         return range(max(math.ceil(low), 0), min(math.floor(high) + 1, rows))
 
@@ -266,3 +269,9 @@ class ConeBeam(Operator):
 
     def _sweep(self, x: Array, bounds: Bounds, order: Array, relaxation: float, reflect: bool) -> Any:
         return cone_sweep(self._backend, self, x, bounds, order, relaxation, reflect)
+
+
+class SharpConeBeam(ConeBeam):
+    """Cubic interpolation on a rolled detector blurs less. Its entries may be negative, and its row norms wrong."""
+
+    _reach = 2

@@ -25,22 +25,24 @@ def _law(details: np.ndarray, levels: np.ndarray, places: np.ndarray) -> np.ndar
     """The factors of `_terms` that give the logarithm of the variance, if it plainly follows them."""
     from scipy.optimize import lsq_linear
 
-    table, logs, known = [], [], np.isfinite(details)
+    groups, logs, known = [], [], np.isfinite(details)
     for band in np.array_split(np.arange(len(places)), _BANDS):
         own, level = (part[:, band][known[:, band]] for part in (details, levels))
         for group in np.array_split(np.argsort(level), max(min(_LEVELS, len(level) // _LEAST_GROUP), 1)):
             if len(group) >= _LEAST_GROUP and (size := scatter(own[group])):
-                table.append(_terms(np.median(level[group]), places[band].mean()))
+                middle = (level[group[len(group) // 2]] + level[group[(len(group) - 1) // 2]]) / 2
+                groups.append((middle, places[band].mean()))
                 logs.append(2 * np.log(size))
     if len(logs) < _BANDS:
         return None
+    chance, spread = 10 * len(logs) / np.count_nonzero(known), np.var(logs)  # the first is the variance of one of them
+    if spread <= 2.5 * chance:
+        return None
     # An object's texture looks like noise too. It neither follows this law nor grows toward the detector's ends.
-    steepest = 1.0 if np.ptp(levels) < _DEEPEST else 1e-12
-    fit = lsq_linear(np.array(table), logs, ([-np.inf, 0, -np.inf, 0], [np.inf, steepest, np.inf, np.inf]), "bvls")
-    chance = 10 * len(logs) / np.count_nonzero(known)  # the variance of one of these logarithms
-    missed, spread = np.mean(fit.fun**2), np.var(logs)
-    is_plain = spread > 2.5 * chance and missed < 1.5 * chance + 0.35 * spread
-    return fit.x if is_plain and np.ptp(np.array(table) @ fit.x) > np.log(_LEAST_RANGE) else None
+    table, steepest = _terms(*np.array(groups).T), 1.0 if np.ptp(levels) < _DEEPEST else 1e-12
+    fit = lsq_linear(table, logs, ([-np.inf, 0, -np.inf, 0], [np.inf, steepest, np.inf, np.inf]), "bvls")
+    is_plain = np.mean(fit.fun**2) < 1.5 * chance + 0.35 * spread
+    return fit.x if is_plain and np.ptp(table @ fit.x) > np.log(_LEAST_RANGE) else None
 
 
 def ray_noise(y: np.ndarray, filled: np.ndarray, *, striped: bool) -> Noise:

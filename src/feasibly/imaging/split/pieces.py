@@ -112,6 +112,12 @@ class Pieces:
     def __sub__(self, other: Any) -> "Pieces":
         return self._with(operator.sub, other)
 
+    def __iadd__(self, other: Any) -> "Pieces":
+        return self._with(operator.iadd, other)
+
+    def __isub__(self, other: Any) -> "Pieces":
+        return self._with(operator.isub, other)
+
     def __mul__(self, other: Any) -> "Pieces":
         return self._with(operator.mul, other)
 

@@ -94,6 +94,8 @@ class _Search:
             fit = _Fit(inverse @ products[:-1, -1], np.sqrt(np.abs(np.diag(inverse))), air)
             misses = self.cells - self._levels(fit.factors, air)[:, None] - np.tensordot(fit.factors, self.shapes, 1)
             air = _runs(np.abs(misses) < 3.5 * self.noise + self.slack / 3, self.ends)
+            if np.array_equal(air, fit.air):
+                break
         return fit
 
     def _is_object(self, levels: np.ndarray, error: float, air: np.ndarray) -> bool:

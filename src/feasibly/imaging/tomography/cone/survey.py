@@ -20,7 +20,7 @@ from feasibly.imaging.tomography.slices import margin_for, solved_width
 from feasibly.imaging.tomography.survey import Axis
 from feasibly.imaging.tomography.volume import Examined, Rows, Volume
 from feasibly.imaging.window import Window
-from feasibly.operators import ConeBeam
+from feasibly.operators.cone import ConeBeam, SharpConeBeam
 
 _PROBES = 9, 41
 _CELLS = 32  # across the detector, in which a faint shadow is told from noise
@@ -121,7 +121,7 @@ class ConeScan(Volume):
         """Slices are counted as the rows that they are level with at the axis."""
         assert self.orbit.fan is not None
         (near, far), side, lean = self.orbit.fan, self.side + 2 * self.margin, self.axis.lean
-        return ConeBeam(
+        return SharpConeBeam(
             (len(slices), side, side),
             self.orbit.angles,
             cone=(far, far * far / near),
@@ -138,6 +138,7 @@ class ConeScan(Volume):
         """The slices that these rows cross in the widest circle of a slice; or with a power of -1, the reverse."""
         assert self.orbit.fan is not None
         share, askew = (self.side / 2 + self.margin) / self.orbit.fan[1], abs(self.axis.lean) * self.bins / 2
+        askew += bool(askew)  # for the interpolation
         heights = np.outer(
             [span[0] - askew - self.level, span[-1] + askew - self.level], np.array([1 - share, 1 + share]) ** power
         )
