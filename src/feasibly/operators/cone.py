@@ -45,6 +45,11 @@ class _Geometry(NamedTuple):
         down, across = np.ix_(np.subtract(rows, self.level), np.subtract(bins, self.center))
         return self.level + down / math.cos(self.roll) + across * math.tan(self.roll)
 
+    def aimed(self, rays: ConeRays, rows: range) -> ConeRays:
+        """The rays of these rows of an upright detector."""
+        level, plane = np.array(self.level - rows.start), np.array(self.plane)
+        return rays._replace(level=level.view(Neutral), plane=plane.view(Neutral), rows=len(rows))
+
 
 def _tables(plane: Shape, angles: np.ndarray, geometry: _Geometry, bins: range) -> tuple[Array, Array]:
     """Those of `ConeRays`."""
@@ -90,7 +95,7 @@ class ConeBeam(Operator):
     """
 
     _rays: ConeRays
-    _turn: Resampling | None
+    _turn: Resampling | None = None  # made on binding: it is large, and a beam may be used only in parts
     _reach = 1  # of the interpolation on a rolled detector
     _windows: Array | None = None  # on a mesh: the rows that see each device's slab
 
@@ -136,28 +141,31 @@ class ConeBeam(Operator):
         table, cameras = _tables(self.input_shape[1:], np.asarray(self.angles), self.geometry, self._bins)
         climb = np.abs(table[..., 4]).max() * np.abs(down - self.geometry.level).max()
         group = next(count for count in _GROUPS if count * climb <= 1 or count == 1)
-        self._rays, self._turn = self._window(ConeRays(table, cameras, None, None, 0, group), 0, range(rows))
+        self._rays = self.geometry.aimed(
+            ConeRays(table, cameras, None, None, 0, group), self._read(self.geometry, rows)
+        )
 
-    def _window(self, rays: ConeRays, first_slice: int, rows: range) -> tuple[ConeRays, Resampling | None]:
-        (views, _, bins), turn = self.output_shape, None
-        if self.geometry.roll:
-            down, (_, across) = self.geometry.heights(rows, self._bins), self.geometry.upright(rows, range(bins))
-            rows = spanned(down, self._reach)
-            shape = views, len(rows), len(self._bins)
-            turn = Resampling(shape, down - rows.start, across - self._bins.start, self._reach)
-        level, plane = np.array(self.geometry.level - rows.start), np.array(self.geometry.plane - first_slice)
-        return rays._replace(level=level.view(Neutral), plane=plane.view(Neutral), rows=len(rows)), turn
+    def _read(self, geometry: _Geometry, rows: int) -> range:
+        """The rows of an upright detector that so many rows are made from."""
+        return spanned(geometry.heights([0, rows - 1], self._bins), self._reach) if geometry.roll else range(rows)
+
+    def _resampling(self) -> Resampling:
+        (views, rows, bins), geometry = self.output_shape, self.geometry
+        down, (_, across) = geometry.heights(range(rows), self._bins), geometry.upright(range(rows), range(bins))
+        read = self._read(geometry, rows)
+        return Resampling(
+            (views, len(read), len(self._bins)), down - read.start, across - self._bins.start, self._reach
+        )
 
     def _part(self, slices: range, rows: range) -> "ConeBeam":
         """The block of the matrix from these slices to these rows."""
         (views, _, bins), whole = self.output_shape, self.geometry
-        rays, turn = self._window(self._rays, slices.start, rows)
+        geometry = whole._replace(level=whole.level - rows.start, plane=whole.plane - slices.start)
         return self._replace(
             input_shape=(len(slices), *self.input_shape[1:]),
             output_shape=(views, len(rows), bins),
-            geometry=whole._replace(level=whole.level - rows.start, plane=whole.plane - slices.start),
-            _rays=rays,
-            _turn=turn,
+            geometry=geometry,
+            _rays=geometry.aimed(self._rays, self._read(geometry, len(rows))),
         )
 
     def _heights(self, slices: range) -> np.ndarray:
@@ -177,7 +185,8 @@ class ConeBeam(Operator):
 
     def _bind(self, backend: Backend, real: Any) -> Operator:
         # All that depends on the geometry is in the arrays, so a compiled solve serves any of one shape.
-        parts = {"_rays": attach(backend, self._rays, real), "_turn": self._turn and self._turn._bind(backend, real)}
+        turn = self._remember("turn", self._resampling) if self.geometry and self.geometry.roll else self._turn
+        parts = {"_rays": attach(backend, self._rays, real), "_turn": turn and turn._bind(backend, real)}
         beam, (depth, rest) = self, divmod(self.input_shape[0], backend.slabs)
         if backend.slabs > 1 and not rest and isinstance(self.angles, np.ndarray):
             beam = self._replace(_windows=self._windows_of(depth))

@@ -17,6 +17,7 @@ _THINNEST = 4  # slices in a slab that waits on disk
 _VOLUMES, _OWN_ROWS, _SEEN_ROWS, _SLABS, _BANDS = 24, 4, 5, 26, 16
 _PLANES, _SINOGRAMS = 12, 60  # whatever the cuts
 _STRIPE_VIEWS = 80  # the table for rings is as large as so many views
+_ROLL_BYTES = 640  # for each pixel of a rolled detector, while its interpolation is set up
 
 
 class Layout(NamedTuple):
@@ -38,10 +39,11 @@ class _Sizes:
     def __init__(self, beam: ConeBeam, itemsize: int, shares: Sequence[range], rows: int) -> None:
         (_, *sides), (views, _, bins) = beam.input_shape, beam.output_shape
         self.plane, self.row = itemsize * math.prod(sides), itemsize * views * bins
+        self.seen_row = _SEEN_ROWS * self.row + _ROLL_BYTES * bins * bool(beam.geometry.roll)
         self.fixed = _PLANES * self.plane + (_SINOGRAMS + _BANDS * BAND) * self.row
         seen = max(len(beam._rows_seeing(share)) for share in shares) + 2 * BAND
         own = _OWN_ROWS * self.row + _STRIPE_VIEWS * itemsize * bins
-        self.whole = _VOLUMES * self.plane * max(map(len, shares)) + own * rows + _SEEN_ROWS * self.row * seen
+        self.whole = _VOLUMES * self.plane * max(map(len, shares)) + own * rows + self.seen_row * seen
 
 
 def lay_out(beam: ConeBeam, itemsize: int, ranks: int, budget: Budget, *, needs_whole: str = "") -> Layout:
@@ -56,7 +58,7 @@ def lay_out(beam: ConeBeam, itemsize: int, ranks: int, budget: Budget, *, needs_
         budget.require(sizes.fixed + sizes.whole, f"the volume, which must be whole for {needs_whole},")
     if needs_whole or sizes.fixed + sizes.whole <= budget.room:
         return Layout([[share] for share in shares], bands, owners, len(bands), on_disk=False)
-    each_slice, each_band = _SLABS * sizes.plane, _SEEN_ROWS * BAND * sizes.row
+    each_slice, each_band = _SLABS * sizes.plane, BAND * sizes.seen_row
     least = sizes.fixed + _THINNEST * each_slice + each_band
     budget.require(min(least, sizes.fixed + sizes.whole), "the thinnest slab of this cone beam")
     folder = budget.folder or tempfile.gettempdir()

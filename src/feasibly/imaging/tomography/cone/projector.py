@@ -25,7 +25,7 @@ class Projector:
         self.beam, self.slicing, self.layout, self.shelf = beam, slicing, layout, slicing.shelf
         self.own = [index for index, owner in enumerate(layout.owners) if owner == slicing.rank]
         self._real = slicing.backend.asarray(np.zeros(1, slicing.dtype)).dtype
-        self._block = functools.lru_cache(1)(self._new_block)
+        self._last: dict[tuple[range, range], Operator] = {}
         seen = [{index for slab in own for index in self._seeing(slab)} for own in layout.slabs]
         #: Each band that a rank sees and another owns, with the two.
         self._visits = [
@@ -41,9 +41,12 @@ class Projector:
             k for k, band in enumerate(self.layout.bands) if max(band.start, rows.start) < min(band.stop, rows.stop)
         ]
 
-    def _new_block(self, slab: range, first: int, last: int) -> Operator:
+    def _block(self, slab: range, first: int, last: int) -> Operator:
         rows = range(self.layout.bands[first].start, self.layout.bands[last].stop)
-        return self.beam._part(slab, rows)._bind(self.slicing.backend, self._real)
+        if (slab, rows) not in self._last:
+            self._last.clear()
+            self._last[slab, rows] = self.beam._part(slab, rows)._bind(self.slicing.backend, self._real)
+        return self._last[slab, rows]
 
     def _runs(self, slab: range) -> Iterator[tuple[list[int], Operator]]:
         seeing = self._seeing(slab)
