@@ -7,7 +7,7 @@ sinogram itself, so a scan that comes logged is weighted as well as one that com
 import numpy as np
 
 from feasibly.imaging.noise.model import Noise
-from feasibly.imaging.noise.rows import row_noise, scatter
+from feasibly.imaging.noise.rows import median_of_sorted, row_noise, scatter
 
 _BANDS, _LEVELS = 8, 3  # stretches of the detector, and groups of like attenuation in each
 _LEAST_GROUP = 40  # samples
@@ -30,8 +30,7 @@ def _law(details: np.ndarray, levels: np.ndarray, places: np.ndarray) -> np.ndar
         own, level = (part[:, band][known[:, band]] for part in (details, levels))
         for group in np.array_split(np.argsort(level), max(min(_LEVELS, len(level) // _LEAST_GROUP), 1)):
             if len(group) >= _LEAST_GROUP and (size := scatter(own[group])):
-                middle = (level[group[len(group) // 2]] + level[group[(len(group) - 1) // 2]]) / 2
-                groups.append((middle, places[band].mean()))
+                groups.append((median_of_sorted(level[group]), places[band].mean()))
                 logs.append(2 * np.log(size))
     if len(logs) < _BANDS:
         return None

@@ -7,13 +7,16 @@ import numpy as np
 _MEDIAN_TO_SIGMA = 1.4826  # for the size of a normal variable
 
 
+def median_of_sorted(values: np.ndarray) -> float:
+    """On so few numbers as a row has, sorting and this take a fraction of the time of np.median."""
+    return (values[values.size // 2] + values[(values.size - 1) // 2]) / 2
+
+
 def scatter(values: np.ndarray) -> float:
     """The standard deviation about 0, from the median size. NaN is left out."""
     sizes = np.abs(values[np.isfinite(values)])
-    if not sizes.size:
-        return 0.0
-    sizes.sort()  # on so few numbers as a row has, this takes a fraction of the time of np.median
-    return float(_MEDIAN_TO_SIGMA * ((sizes[sizes.size // 2] + sizes[(sizes.size - 1) // 2]) / 2))
+    sizes.sort()
+    return float(_MEDIAN_TO_SIGMA * median_of_sorted(sizes)) if sizes.size else 0.0
 
 
 def row_noise(rows: np.ndarray) -> float:

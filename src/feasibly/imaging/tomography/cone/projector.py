@@ -25,6 +25,7 @@ class Projector:
         self.beam, self.slicing, self.layout, self.shelf = beam, slicing, layout, slicing.shelf
         self.own = [index for index, owner in enumerate(layout.owners) if owner == slicing.rank]
         self._real = slicing.backend.asarray(np.zeros(1, slicing.dtype)).dtype
+        # The latest block. An lru_cache of the method would be a cycle, and keep its tables until the collector ran.
         self._last: dict[tuple[range, range], Operator] = {}
         seen = [{index for slab in own for index in self._seeing(slab)} for own in layout.slabs]
         #: Each band that a rank sees and another owns, with the two.
