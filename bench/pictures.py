@@ -13,7 +13,7 @@ from PIL import Image
 import feasibly as fs
 from bench import solids
 from bench.scoring import DATA, degrade, photo
-from feasibly.imaging.tomography.cone.fitting import ConeRefinement
+from feasibly.imaging.ct.cone.fitting import ConeRefinement
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 

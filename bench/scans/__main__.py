@@ -5,10 +5,10 @@ import sys
 from typing import NamedTuple
 
 from bench.scans.generator import simulate
-from feasibly.imaging.tomography.cleaning import clean
-from feasibly.imaging.tomography.findings import doubts
-from feasibly.imaging.tomography.geometry import Orbit
-from feasibly.imaging.tomography.survey import survey
+from feasibly.imaging.ct.geometry import Orbit
+from feasibly.imaging.ct.preprocessing.cleaning import clean
+from feasibly.imaging.ct.preprocessing.findings import doubts
+from feasibly.imaging.ct.survey import survey
 
 
 class Outcome(NamedTuple):

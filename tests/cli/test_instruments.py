@@ -98,6 +98,6 @@ def test_memory_limits_a_command_and_its_channels_stream(run, monkeypatch):
     assert code == 2 and "of memory, and only 100M is allowed" in err
     assert run("denoise cells.tif -o whole.tif --memory 20G -q")[0] == 0
     monkeypatch.setattr("feasibly.cli.pictures._READ_SHARE", 0)
-    monkeypatch.setattr("feasibly.imaging.scratch._MOST_SHARE", 0)
+    monkeypatch.setattr("feasibly.imaging.partition.results._MOST_SHARE", 0)
     assert run("denoise cells.tif -o streamed.tif --plot plot.png -q")[0] == 0
     np.testing.assert_array_equal(tifffile.imread("streamed.tif"), tifffile.imread("whole.tif"))

@@ -6,8 +6,8 @@ from scan_cases import BODY, CENTER, error, says, scan, turn
 
 import feasibly as fs
 from bench.scans.__main__ import attempt
-from feasibly.imaging.tomography.geometry import Orbit
-from feasibly.imaging.tomography.survey import survey
+from feasibly.imaging.ct.geometry import Orbit
+from feasibly.imaging.ct.survey import survey
 
 TILTS = np.radians(np.arange(-60, 61, 3.0))
 GOLDEN = np.arange(50) * np.pi * (np.sqrt(5) - 1) / 2 % np.pi

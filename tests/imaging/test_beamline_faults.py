@@ -9,11 +9,11 @@ from scan_cases import BODY, CENTER, error, says, scan, turn
 import feasibly as fs
 from bench import scoring
 from feasibly.backends.selector import backend_named
+from feasibly.imaging.ct.geometry import Orbit
+from feasibly.imaging.ct.preprocessing.cleaning import clean
 from feasibly.imaging.noise.rays import ray_noise
 from feasibly.imaging.offsets import Offsets, elimination
 from feasibly.imaging.phantom import draw_ellipses
-from feasibly.imaging.tomography.cleaning import clean
-from feasibly.imaging.tomography.geometry import Orbit
 
 ANGLES = turn()
 CLEAN = 0.055  # the error of the clean scan is below this

@@ -9,7 +9,7 @@ import pytest
 from cone_cases import BODY, CENTER, CONE, SIZE, SOURCE, TALL, cone_case, error
 
 import feasibly as fs
-from feasibly.imaging.split import job
+from feasibly.imaging.partition.distributed import checkpoint as job
 
 
 @functools.cache

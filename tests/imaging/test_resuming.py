@@ -10,9 +10,9 @@ from scipy.ndimage import gaussian_filter
 
 import feasibly as fs
 from feasibly.engine.archive import Archive
-from feasibly.imaging.tomography.geometry import Orbit
-from feasibly.imaging.tomography.resuming import unchecked_axis
-from feasibly.imaging.tomography.volume import Volume
+from feasibly.imaging.ct.geometry import Orbit
+from feasibly.imaging.ct.resuming import unchecked_axis
+from feasibly.imaging.ct.volume import Volume
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # Whole numbers, so that the fixtures' fingerprints hold on every machine.

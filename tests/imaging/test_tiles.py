@@ -9,9 +9,9 @@ import skimage
 
 import feasibly as fs
 from feasibly.core.memory import budget
-from feasibly.imaging import tiles
+from feasibly.imaging.partition.overlap import cuts, fading
 from feasibly.imaging.phantom import draw_ellipses
-from feasibly.imaging.tiling import cuts, fading
+from feasibly.imaging.pictures import tiles
 
 PHOTO = skimage.data.camera()[60:220, 140:340] / np.float32(255)
 

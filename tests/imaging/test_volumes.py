@@ -10,7 +10,7 @@ import pytest
 import feasibly as fs
 from bench import solids
 from feasibly.engine.archive import Archive
-from feasibly.imaging.tomography import slabs
+from feasibly.imaging.ct import slabs
 
 SIZE, CENTER = 40, 19.5
 

@@ -16,18 +16,18 @@ from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
 from feasibly.core.meter import Meter
 from feasibly.core.relay import behind
+from feasibly.imaging.ct.back_projection import back_project
+from feasibly.imaging.ct.cone.reconstruction import Reconstruction
+from feasibly.imaging.ct.cone.survey import ConeScan, Mounting
+from feasibly.imaging.ct.geometry import Orbit, as_orbit
+from feasibly.imaging.ct.preset import LIMITS, check_beam
+from feasibly.imaging.ct.scan import chosen_rows
+from feasibly.imaging.ct.slabs import Slabs
+from feasibly.imaging.ct.volume import Rows, Volume
 from feasibly.imaging.job import Job
+from feasibly.imaging.partition.overlap import Crew
 from feasibly.imaging.recover import Plan
 from feasibly.imaging.recovery import Recovery, by_kind
-from feasibly.imaging.tiling import Crew
-from feasibly.imaging.tomography.backprojection import back_project
-from feasibly.imaging.tomography.cone.recipe import Reconstruction
-from feasibly.imaging.tomography.cone.survey import ConeScan, Mounting
-from feasibly.imaging.tomography.ct import LIMITS, check_beam
-from feasibly.imaging.tomography.geometry import Orbit, as_orbit
-from feasibly.imaging.tomography.scan import chosen_rows
-from feasibly.imaging.tomography.slabs import Slabs
-from feasibly.imaging.tomography.volume import Rows, Volume
 
 _CACHE_SHARE = 0.08  # of the memory, for rows of the scan that were decoded ahead
 

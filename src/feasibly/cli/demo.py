@@ -7,8 +7,8 @@ from feasibly import files, imaging
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
+from feasibly.imaging.ct.back_projection import back_project
 from feasibly.imaging.phantom import draw_ellipses, scan_ellipses
-from feasibly.imaging.tomography.backprojection import back_project
 from feasibly.operators import XRay
 
 _SIDE, _VIEWS, _NOISE = 256, 40, 0.3

@@ -20,15 +20,15 @@ from feasibly.core.memory import Budget
 from feasibly.core.meter import Meter
 from feasibly.files.mapped_in import open_image
 from feasibly.files.maps import bands, copied, copy_into, is_mapped
-from feasibly.imaging.deblur import with_psf
 from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.overview import Source
-from feasibly.imaging.pictures import has_colour
+from feasibly.imaging.partition.overlap import Crew
+from feasibly.imaging.partition.results import result_array
+from feasibly.imaging.pictures.deblur import with_psf
+from feasibly.imaging.pictures.overview import Source
+from feasibly.imaging.pictures.picture import has_colour
+from feasibly.imaging.pictures.restoring import Restoring
+from feasibly.imaging.pictures.tiles import Tiles
 from feasibly.imaging.recover import Plan
-from feasibly.imaging.restoring import Restoring
-from feasibly.imaging.scratch import result_array
-from feasibly.imaging.tiles import Tiles
-from feasibly.imaging.tiling import Crew
 
 #: From a frame's index, its samples, its checkpoint and the memory for it, to its result on rank 0.
 Recipe = Callable[[Any, np.ndarray, Any, Budget], imaging.Recovery | None]

@@ -8,8 +8,8 @@ from feasibly.backends.arrays import Array
 from feasibly.backends.selector import move
 from feasibly.core.draws import signs
 from feasibly.core.vectors import dot
-from feasibly.imaging.fitting import Fitting
-from feasibly.imaging.psf import margins_of
+from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.pictures.psf import margins_of
 
 _MOST_STEPS, _LAMP_STEPS = 4, 6
 _LAMP_FREEDOM = 20.0

@@ -6,9 +6,9 @@ import numpy as np
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
-from feasibly.imaging.faults import confirmed
-from feasibly.imaging.fitting import Fitting
+from feasibly.imaging.data_term import Fitting
 from feasibly.imaging.least_squares import DataStep
+from feasibly.imaging.pictures.bad_pixels import confirmed
 
 _MOST = 0.02  # of all samples: more misses than that are the model's fault
 _MOST_VIEWS = 0.1

@@ -9,17 +9,17 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_between
-from feasibly.imaging.fitting import Fitting
+from feasibly.imaging.check import verdict
+from feasibly.imaging.data_term import Fitting
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel
-from feasibly.imaging.points import gathered
+from feasibly.imaging.pictures.shapes import VARIATIONS_SHARE, has_solid_shapes
+from feasibly.imaging.priors.patches import Denoiser, Shrinker
+from feasibly.imaging.priors.plug_and_play import ROUNDS, Rounds, sharpened
+from feasibly.imaging.priors.richardson_lucy import gathered
+from feasibly.imaging.priors.total_variation import Refinement
+from feasibly.imaging.priors.variation_weights import Settings
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.rounds import ROUNDS, Rounds, sharpened
-from feasibly.imaging.settling import Settings
-from feasibly.imaging.shapes import VARIATIONS_SHARE, has_solid_shapes
-from feasibly.imaging.shrinking import Denoiser, Shrinker
-from feasibly.imaging.variation import Refinement
-from feasibly.imaging.verdict import verdict
 
 PriorName = Literal["patches", "variation"]
 PRIORS: tuple[PriorName, ...] = get_args(PriorName)

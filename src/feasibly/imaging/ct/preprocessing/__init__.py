@@ -1,0 +1,1 @@
+"""Finding and correcting the faults of a sinogram."""

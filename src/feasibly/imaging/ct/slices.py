@@ -1,0 +1,121 @@
+"""The model of one slice."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.files.scans.air import looks_like_counts
+from feasibly.imaging.ct.geometry import Orbit, reach
+from feasibly.imaging.ct.preprocessing.cleaning import Cleaned
+from feasibly.imaging.ct.preprocessing.findings import corrections
+from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, live_views
+from feasibly.imaging.job import Job
+from feasibly.imaging.limits import as_limits
+from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.noise.rays import ray_noise
+from feasibly.imaging.offsets import Offsets
+from feasibly.imaging.recover import coarse_image
+from feasibly.imaging.samples import Samples
+from feasibly.operators import XRay
+
+_TUNING = Tuning(
+    strength=2.7,
+    knee=0.75,
+    settled=5e-3,
+    slack=0.05,
+    advice="check the axis, the angles and the views for faults",
+    in_metric=True,
+    least_stages=4,
+)
+# Where views are missing, or rings must be told from the object, small steps go on improving the image.
+_SLOW_TUNING = _TUNING._replace(settled=2.5e-3)
+# Only the prior fills a missing wedge, by steps that the metric keeps short.
+_WEDGE_TUNING = _TUNING._replace(settled=1e-3)
+# With the axis near one end, the middle is seen twice and the rest once, so its curvature does not hold for the rest.
+_OFFSET_TUNING = _TUNING._replace(settled=2.7e-3, in_metric=False, least_stages=0)
+_LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
+
+
+def margin_for(width: float, side: int, orbit: Orbit) -> int:
+    """The pixels on each side of the image that make it so wide."""
+    return max(0, math.ceil((min(width, orbit.widest()) - side) / 2))
+
+
+def solved_width(cleaned: Cleaned, orbit: Orbit, center: float) -> float:
+    """How wide a square to solve for, so that what the rays cross outside the image is not forced inside."""
+    bins = cleaned.y.shape[1]
+    if not cleaned.is_truncated:
+        return bins
+    is_all_seen = orbit.is_whole_turn() and not cleaned.covered[int(center < (bins - 1) / 2)]
+    return (2 if is_all_seen else 3) * reach(bins, center)
+
+
+class Slice(NamedTuple):
+    cleaned: Cleaned
+    orbit: Orbit
+    side: int
+    center: float
+    limits: tuple[float, float]
+
+    def _offsets(self, noise: float, stripes: np.ndarray | None) -> Offsets | None:
+        """Without air, only twin rays can tell a trend from the object."""
+        cleaned = self.cleaned
+        slopes = cleaned.is_truncated and not self.orbit.lacks_wedge()
+        flicker = min(cleaned.flicker / (noise**2 or cleaned.flicker or 1), _LOOSEST)
+        if not (flicker or slopes) and stripes is None:
+            return None
+        return Offsets(flicker, slopes and cleaned.air is None, slopes, stripes)
+
+    def rays(self, *slices: int) -> XRay:
+        return self.orbit.rays(self.side, self.cleaned.y.shape[1], self.center, *slices)
+
+    def model(self, noise: float | None = None, rays: XRay | None = None) -> ForwardModel:
+        """`rays` may be given if they are at hand."""
+        y, filled = self.cleaned.y, fill_gaps(self.cleaned.y)
+        found = ray_noise(y, filled, striped=bool(self.cleaned.stripes.variance))
+        stripes = self.cleaned.stripes.shares(found.level, len(y))
+        if stripes is None and self.cleaned.stripes.variance:
+            found = ray_noise(y, filled, striped=False)
+        used = self.orbit.of(live) if (live := live_views(y)).any() else self.orbit
+        tuning = _SLOW_TUNING if used.has_holes() or stripes is not None else _TUNING
+        if used.lacks_wedge():
+            tuning = _WEDGE_TUNING
+        if self.cleaned.covered.sum() == 1 and used.is_whole_turn():
+            tuning = _OFFSET_TUNING
+        if self.cleaned.air is None and looks_like_counts(y):
+            tuning = tuning._replace(
+                advice="if the sinogram holds counts, take -log(counts / flat); otherwise " + tuning.advice
+            )
+        return ForwardModel(
+            rays or self.rays(),
+            Samples(np.nan_to_num(y)).without(np.isnan(y)),
+            found if noise is None else Noise(noise, noise, found.unevenness),
+            (0, 1),
+            as_limits(self.limits),
+            tuning,
+            noise is not None,
+            offsets=self._offsets(found.level, stripes),
+            has_views=True,
+            corrections=corrections(self.cleaned, striped=stripes is not None),
+        )
+
+    def blank(self) -> np.ndarray:
+        return np.zeros((self.side, self.side), self.cleaned.y.dtype)
+
+    def can_halve(self) -> bool:
+        return min(self.side, self.cleaned.y.shape[1]) >= 256
+
+    def coarse_start(self, job: Job) -> np.ndarray:
+        """A start from the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
+        limits = 2 * self.limits[0], 2 * self.limits[1]
+        half = Slice(self.cleaned.halved(), self.orbit.binned(2), self.side // 2, (self.center - 0.5) / 2, limits)
+        deeper = half.can_halve()
+        start = half.coarse_start(job) if deeper else half.blank()
+        image = coarse_image(job, half.model(), start, 2 if deeper else 7, warmed_up=deeper) / 2
+        places = np.clip((np.arange(self.side) - (self.side - 1) / 2) / 2 + (half.side - 1) / 2, 0, half.side - 1)
+        left = np.minimum(places.astype(int), half.side - 2)
+        past = (places - left).astype(image.dtype)
+        image = image[left] + past[:, None] * (image[left + 1] - image[left])
+        return image[:, left] + past * (image[:, left + 1] - image[:, left])

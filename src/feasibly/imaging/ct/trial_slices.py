@@ -1,0 +1,73 @@
+"""What a few slices tell of a whole volume: whether neighbours are alike, and how much to smooth."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, height
+from feasibly.imaging.ct.volume import Volume
+from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.job import Job
+from feasibly.imaging.model import Smoothing
+from feasibly.imaging.priors.total_variation import Refinement
+from feasibly.imaging.priors.variation_weights import Settings
+from feasibly.imaging.recover import check_scale
+
+_PAIRS = 9  # of neighbouring rows that are looked at
+_EMPTY = 0.2  # of the highest sinogram
+_MOST_UNLIKE = 1.5  # steps from row to row over steps from bin to bin; beyond it, joining slices blurs them
+_ROWS_A_PILOT, _MOST_PILOTS = 32, 3
+# A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and knee.
+# A sharper knee lowers the error from few views, at the price of more passes.
+_OF_WEIGHT, _OF_KNEE, _OF_KNEE_IF_SPARSE = 0.68, 0.7, 0.4
+
+
+class _Probe(NamedTuple):
+    along: float  # the root mean square of the steps from bin to bin
+    across: float  # the same to the next row
+    height: float
+    row: int
+
+
+def _probe(volume: Volume, index: int) -> _Probe:
+    own, following = (fill_gaps(volume.read(row)) for row in volume.rows[index : index + 2])
+    if volume.axis.lean:
+        from scipy.ndimage import shift
+
+        following = shift(following, (0, -volume.axis.lean), order=1, mode="nearest")
+    steps = np.diff(own) if own.shape[1] > 1 else 0 * own, following - own
+    along, across = (float(np.sqrt(np.mean(np.var(step, axis=1, dtype=np.float64)))) for step in steps)
+    return _Probe(along, across, height(own), volume.rows[index])
+
+
+def pilot_rows(volume: Volume) -> list[int]:
+    """Typical rows of those that show the object; or none, if the slices are too far apart to help each other."""
+    parts = np.array_split(np.arange(len(volume.rows) - 1), min(_PAIRS, len(volume.rows) - 1))
+    probes = [_probe(volume, int(part[len(part) // 2])) for part in parts]
+    highest = max(probe.height for probe in probes)
+    probes = sorted(probe for probe in probes if probe.height > _EMPTY * highest and probe.along)
+    if not probes or np.median([probe.across / probe.along for probe in probes]) > _MOST_UNLIKE:
+        return []
+    count = min(_MOST_PILOTS if len(volume.rows) >= _MOST_PILOTS * _ROWS_A_PILOT else 1, len(probes))
+    return [probes[(2 * k + 1) * len(probes) // (2 * count)].row for k in range(count)]
+
+
+def _smoothing(volume: Volume, job: Job, row: int) -> Smoothing:
+    whole = volume.slice_of(volume.examined(row))
+    x = job.place(whole.coarse_start(job) if whole.can_halve() else whole.blank())
+    work = Fitting(job, whole.model(volume.plan.noise), x.dtype)
+    check_scale(work)
+    run = Refinement(work, x, Settings(0.0, warming_up=not whole.can_halve()))
+    run.begin()
+    while not run.settings.done:
+        run.stage()
+    return run.smoothing_now()
+
+
+def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
+    """From the rows, solved alone."""
+    with job.backend.context():
+        found = sorted((_smoothing(volume, job.unseen(), row) for row in rows), key=lambda own: own.weight)
+    noise, knee, weight = found[len(found) // 2]
+    share = _OF_KNEE_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_KNEE
+    return Smoothing(noise, share * knee, _OF_WEIGHT * weight)

@@ -1,0 +1,1 @@
+"""Deblurring, denoising and inpainting of photos and stacks."""

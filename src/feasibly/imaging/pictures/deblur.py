@@ -1,0 +1,136 @@
+"""Deblurring, and denoising as its simplest case."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from feasibly.core.memory import Budget, budget
+from feasibly.core.meter import Meter
+from feasibly.engine.driver import Callback
+from feasibly.imaging.job import Job
+from feasibly.imaging.partition.overlap import Crew
+from feasibly.imaging.pictures.overview import Source
+from feasibly.imaging.pictures.picture import has_colour
+from feasibly.imaging.pictures.psf import as_psf, mended
+from feasibly.imaging.pictures.restoring import Restoring
+from feasibly.imaging.pictures.tiles import Tiles
+from feasibly.imaging.priors.patches import Denoiser
+from feasibly.imaging.recover import Plan, PriorName
+from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.samples import in_parts
+from feasibly.sets.base import Family
+
+
+def deblur(
+    image: Any,
+    psf: Any,
+    *,
+    noise: float | None = None,
+    prior: PriorName | None = None,
+    pilot: Denoiser | None = None,
+    limits: tuple[float, float] | None = None,
+    colour: bool | None = None,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
+) -> Recovery:
+    """Undo a known blur. What lay beyond the borders is solved for too, so edges do not ring.
+
+    Parameters
+    ----------
+    image : array
+        (rows, columns) or (planes, rows, columns), with or without a last axis of colour. NaN, masked, hot, dead and
+        saturated pixels are left out.
+    psf : array or str
+        Centred at ``shape // 2``, and scaled here to sum 1; or "gaussian:SIGMA", "gaussian:Y,X",
+        "gaussian:Z,Y,X", "disk:RADIUS" or "motion:LENGTH,DEGREES". A 2-D one blurs each plane of a stack.
+    noise : float, optional
+        The standard deviation of white noise, in the image's units. By default the noise is modelled from the data.
+    prior : {"patches", "variation"}, optional
+        What the image is taken to be like: sparse in its patches' cosines, or of small total variation. By default
+        the first, mixed with the second if the image turns out to be solid shapes with sharp outlines.
+    pilot : callable, optional
+        A denoiser of your own, such as a trained network, to guide the patches. It is called with an image on the
+        backend and its noise level, and returns an image of that shape. Under a blur the image has margins.
+    limits : (float, float), optional
+        The range of the result. By default it begins at the sky's level, or at 0 if the data allows it, and ends at
+        the top of uint8 or uint16 unless the data needs more.
+    colour : bool, optional
+        Whether the last axis is colour. By default it is if it has 1, 3 or 4 entries.
+    sets : list of sets, optional
+        Further sets that the image must lie in.
+    backend, callback, progress, checkpoint
+        As for `feasibly.solve`.
+    memory : int or str, optional
+        The most that the call may take, in bytes or as in "2G"; by default 60% of what is free. An image that needs
+        more is read and solved in tiles, so it may be a memory map or an HDF5 dataset. The callback then sees a tile,
+        the checkpoint is a folder, and a result of over a quarter of this size is a `numpy.memmap` of a temporary file.
+
+    Examples
+    --------
+    >>> sharp = np.kron([[0, 1], [1, 0]], np.ones((16, 16)))
+    >>> blurred = fs.operators.Convolution(np.ones((3, 3)) / 9, sharp.shape, boundary="valid") @ sharp
+    >>> result = fs.imaging.deblur(blurred, np.ones((3, 3)), noise=1e-3)
+    >>> bool(abs(result.x - sharp[1:-1, 1:-1]).max() < 0.1)
+    True
+    """
+    job, task = (
+        Job(image, sets, backend, callback, progress, checkpoint),
+        Restoring(Plan(noise, prior, pilot, "patches"), limits),
+    )
+    source = _source(image, colour)
+    return _alone(source, with_psf(task, job, psf, source.ndim), job, budget(memory), progress)
+
+
+def denoise(
+    image: Any,
+    *,
+    noise: float | None = None,
+    prior: PriorName | None = None,
+    pilot: Denoiser | None = None,
+    limits: tuple[float, float] | None = None,
+    colour: bool | None = None,
+    sets: Family | Iterable[Family] = (),
+    backend: str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory: int | str | None = None,
+) -> Recovery:
+    """Remove white noise, that of photons, or that of a camera's JPEG. The arguments are those of `deblur`.
+
+    Examples
+    --------
+    >>> noisy = 1 + 0.1 * np.random.default_rng(0).normal(size=(64, 64))
+    >>> result = fs.imaging.denoise(noisy)
+    >>> round(result.noise, 1), bool(result.x.std() < 0.02)
+    (0.1, True)
+    """
+    job, task = (
+        Job(image, sets, backend, callback, progress, checkpoint),
+        Restoring(Plan(noise, prior, pilot, "patches"), limits),
+    )
+    return _alone(_source(image, colour), task, job, budget(memory), progress)
+
+
+def with_psf(task: Restoring, job: Job, psf: Any, ndim: int) -> Restoring:
+    """The job is given any doubts about the PSF."""
+    given = as_psf(psf, ndim)
+    kernel, job.warnings = mended(given)
+    return task._replace(psf=kernel, given=given)
+
+
+def _source(image: Any, colour: bool | None) -> Source:
+    image = in_parts("image", image)
+    return Source(image, has_colour(tuple(image.shape), colour))
+
+
+def _alone(source: Source, task: Restoring, job: Job, room: Budget, progress: bool) -> Recovery:
+    with contextlib.closing(Meter("recovering", "tiles")) as meter:
+        result = Tiles(source, task, job, room, Crew(None, meter if progress else None)).result()
+    assert result is not None
+    return result

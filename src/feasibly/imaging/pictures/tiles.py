@@ -1,0 +1,188 @@
+"""Deblurring and denoising within a memory budget: whole if the picture fits, and else in overlapping tiles."""
+
+import contextlib
+import itertools
+import math
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.arrays import Shape
+from feasibly.backends.numpy_backend import NUMPY
+from feasibly.backends.selector import to_host
+from feasibly.core.memory import Budget
+from feasibly.files.limits import MAX_SAMPLES
+from feasibly.files.maps import release
+from feasibly.imaging.job import Job, checkpoint_in
+from feasibly.imaging.partition.overlap import Crew, Cuts, Watcher, cuts, fading
+from feasibly.imaging.partition.results import result_array, result_bytes
+from feasibly.imaging.pictures.overview import Overview, Source, overview, tried_shape
+from feasibly.imaging.pictures.picture import Layout
+from feasibly.imaging.pictures.psf import reaches
+from feasibly.imaging.pictures.restoring import Restoring
+from feasibly.imaging.recovery import Recovery, by_kind
+from feasibly.imaging.samples import part_of
+from feasibly.sets.variation import slope_lengths
+
+# Copies of the unknowns at the peak of a solve; and of the sample, while it is examined.
+_COPIES, _COPIES_OF_SAMPLE = 28, 10
+_LEAST_SAMPLED, _MOST_SAMPLED = 2**17, 2**21  # pixels
+_SURVEY_BYTES = 27 * 2**20  # for the blocks of a channel that show its noise
+# Across planes, rows and columns: how far a border is felt through the patches, and the pixels that fade.
+_PATCH_REACHES, _FADES = (2, 10, 10), (2, 8, 8)
+_GRAIN = 2  # patches begin in every other plane or row, and a tile keeps to those of the whole
+# Arrays above this size come fresh from the system each time, which costs about so much more.
+_QUICK_BYTES, _SLOWER = 2**25, 1.15
+_BLANK = "Whole tiles have no usable sample, and were filled with the image's mean: do not trust the result there."
+
+
+def _saved_shape(checkpoint: Any) -> Shape | None:
+    """Of the tiles that a checkpoint was begun with."""
+    names = (path.name for path in Path(checkpoint).glob("tile-*")) if checkpoint and Path(checkpoint).is_dir() else ()
+    found = next(filter(None, (re.fullmatch(r"tile-\d+-(\d+)x(\d+)x(\d+)\.npz", name) for name in names)), None)
+    return None if found is None else tuple(map(int, found.groups()))
+
+
+class Tiles:
+    """`job` has the user's options. Under MPI, only rank 0 is given a result."""
+
+    def __init__(self, source: Source, task: Restoring, job: Job, budget: Budget, crew: Crew) -> None:
+        self.source, self.task, self.job, self.crew = source, task, job, crew
+        self.budget, self.widths = budget.within(job.backend.free_bytes()), (1, 1, *task.kernel.shape)[-3:]
+        guards = [math.ceil(a + b) for a, b in zip((0, 0, *reaches(task.kernel))[-3:], _PATCH_REACHES, strict=True)]
+        #: Each axis's overlap and guard.
+        self.overlaps = [(2 * guard + fade, guard) for guard, fade in zip(guards, _FADES, strict=True)]
+        self.dtype = part_of("image", source.image, (slice(1),) * source.ndim).dtype
+
+    def _bytes(self, shape: Iterable[int]) -> int:
+        """Of one array of unknowns."""
+        padded = math.prod(size + width - 1 for size, width in zip(shape, self.widths, strict=True))
+        return padded * self.source.channels * self.dtype.itemsize
+
+    def _is_whole(self) -> bool:
+        job, limits, need = self.job, self.task.limits, _COPIES * self._bytes(self.source.space)
+        if job.sets or any(np.ndim(limit) for limit in (limits if isinstance(limits, tuple | list) else ())):
+            self.budget.require(need, "the image, which further sets or arrays of limits keep from being tiled,")
+        elif job.checkpoint is not None and Path(job.checkpoint).is_file():
+            self.budget.require(need, "the image, which the checkpoint holds whole,")
+        elif _saved_shape(job.checkpoint) or math.prod(self.source.image.shape) > MAX_SAMPLES:
+            return False
+        elif need > self.budget.room:
+            if need > self._least():
+                return False
+            self.budget.require(need, "the image")
+        return True
+
+    def _least(self) -> int:
+        """The bytes for the smallest tiles, and for what is settled before them."""
+        source = self.source
+        tile = (min(size, 2 * overlap) for size, (overlap, _) in zip(source.space, self.overlaps, strict=True))
+        sample = _SURVEY_BYTES + _COPIES_OF_SAMPLE * min(math.prod(source.space), _LEAST_SAMPLED) * self.dtype.itemsize
+        solve = _COPIES * max(self._bytes(tile), self._bytes(tried_shape(source, self.task.kernel)))
+        return max(solve, source.channels * sample)
+
+    def _sampled(self) -> int:
+        fitting = (self.budget.room / self.source.channels - _SURVEY_BYTES) / (_COPIES_OF_SAMPLE * self.dtype.itemsize)
+        return int(min(max(fitting, _LEAST_SAMPLED), _MOST_SAMPLED))
+
+    def _tile_shape(self, room: float) -> Shape:
+        """The one that fits and takes the least work."""
+        if saved := _saved_shape(self.job.checkpoint):
+            self.budget.require(_COPIES * self._bytes(saved), "a tile of the checkpoint's")
+            return saved
+
+        def choices(size: int, overlap: int) -> set[tuple[int, int]]:
+            least = min(size, 2 * overlap)
+            found = (cuts(size, round(longest), overlap, 0, _GRAIN) for longest in np.geomspace(least, size, 24))
+            return {(own.length, len(own.starts)) for own in found}
+
+        def cost(choice: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
+            shape, counts = zip(*choice, strict=True)
+            each = self._bytes(shape)
+            work = math.prod(counts) * (each + 2**18) * (_SLOWER if each > _QUICK_BYTES else 1)
+            return max(_COPIES * each - room, 0), work, shape
+
+        each_axis = (
+            choices(size, overlap) for size, (overlap, _) in zip(self.source.space, self.overlaps, strict=True)
+        )
+        return min(map(cost, itertools.product(*each_axis)))[2]
+
+    def result(self) -> Recovery | None:
+        source, crew, job = self.source, self.crew, self.job
+        if crew.least(self._is_whole):
+            return self.task.recover(job, Layout(source.image[...], source.colour)) if crew.leads else None
+        crew.together(lambda: self.budget.require(self._least(), "the smallest tile"))
+        pixels = crew.least(self._sampled)
+        view = crew.together(lambda: overview(source, self.task, job, pixels))
+        shape = tuple(source.image.shape)
+        room = crew.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
+        longest = crew.least(lambda: self._tile_shape(room))
+        grid = [
+            cuts(size, most, *own, _GRAIN) for size, most, own in zip(source.space, longest, self.overlaps, strict=True)
+        ]
+        x = crew.together(lambda: result_array(shape, self.dtype, self.budget)[0] if crew.leads else None)
+        parts, blank = self._fill(x, view, grid)
+        if not crew.leads:
+            return None
+        doubts = (*job.warnings, *(first for (_, first), *_ in by_kind([part.warnings for part in parts])))
+        ignored, doubts = blank + sum(part.ignored for part in parts), doubts + (_BLANK,) * bool(blank)
+        details = {
+            "ignored": ignored,
+            "noise": max(part.noise for part in parts),
+            "bound": self._variation(x, grid),
+            "warnings": doubts,
+        }
+        return Recovery._joined(parts, x=x if isinstance(x, np.memmap) else job.place(x), **details)
+
+    def _fill(self, x: np.ndarray, view: Overview, grid: list[Cuts]) -> tuple[list[Recovery], int]:
+        """Returns the tiles' results, and the number of samples in the tiles that have none."""
+        source, job, parts, blank = self.source, self.job, [], 0
+        places = list(itertools.product(*(range(len(own.starts)) for own in grid)))
+        size = "x".join(str(own.length) for own in grid)
+
+        def box(place: Shape) -> Any:
+            return tuple(own.span(at) for own, at in zip(grid, place, strict=True))
+
+        def core(place: Shape) -> Any:
+            return tuple(own.core(at) for own, at in zip(grid, place, strict=True))[-source.ndim :]
+
+        def solve(index: int, tile: np.ndarray | None, watch: Watcher) -> tuple[np.ndarray, Recovery | None]:
+            if tile is None:
+                return np.full((1,), view.character.mean, self.dtype), None
+            own = job.part(checkpoint_in(job.checkpoint, f"tile-{index:05}-{size}"), watch)
+            layout, origin = Layout(tile, source.colour), [span.start for span in box(places[index])[1:]]
+            model = view.model(self.task, own, layout, core(places[index]), origin)
+            result = self.task.recover(own, layout, model)
+            return to_host(result.x), result._without_image()
+
+        if self.crew.meter is not None:
+            self.crew.meter.total = len(places)
+        solving = self.crew.solved(range(len(places)), lambda index: source.read(box(places[index])), solve)
+        with contextlib.closing(solving) as solved:
+            for index, (image, result) in enumerate(solved):
+                target = x[box(places[index])[-source.ndim :]]
+                shares = fading(grid, places[index]).reshape(*target.shape[: source.ndim], *[1] * source.colour)
+                target += shares * (image - target)
+                release(x)
+                del image, shares
+                if result is None:
+                    blank += target[core(places[index])].size
+                    continue
+                parts.append(result)
+                if result.status == "stopped":
+                    break
+        return parts, blank
+
+    def _variation(self, x: np.ndarray, grid: list[Cuts]) -> float:
+        """From blocks that do not overlap, each with the next one's first pixels."""
+        total, source = 0.0, Source(x, self.source.colour)
+        for corner in itertools.product(*(range(0, own.size, own.length) for own in grid)):
+            box = tuple(slice(at, at + own.length + 1) for at, own in zip(corner, grid, strict=True))
+            block = part_of("result", x, box[-source.ndim :])
+            planes = np.moveaxis(block, -1, 0) if source.colour else block[None]
+            lengths = slope_lengths(NUMPY, planes, tuple(range(1, planes.ndim))).reshape(planes.shape[1:])
+            total += float(lengths[tuple(slice(own.length) for own in grid[-source.ndim :])].sum(dtype=float))
+        return total

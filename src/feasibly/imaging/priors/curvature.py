@@ -1,0 +1,71 @@
+"""The curvature of the misfit and of total variation, frequency by frequency, as if it were the same everywhere."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.arrays import Shape
+from feasibly.backends.base import Backend
+from feasibly.backends.selector import move, to_host
+from feasibly.imaging.data_term import Fitting
+from feasibly.operators.base import Operator
+from feasibly.operators.filters import Filter
+from feasibly.operators.patches import cosines
+
+# The shares of the slopes' and of the limits' greatest curvature that a typical place has.
+_OF_SLOPES, _OF_LIMITS = 0.35, 0.4
+
+
+def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
+    return np.sum(np.meshgrid(*(4 * np.sin(np.pi * own) ** 2 for own in frequencies), indexing="ij"), axis=0)
+
+
+class Response:
+    """A.H A of a point at the image's centre, along the axes of space."""
+
+    def __init__(self, work: Fitting) -> None:
+        shape = work.model.A.input_shape
+        fit, axes, impulse = work.fit, work.model.axes, np.zeros(shape, np.float32)
+        impulse[tuple(size // 2 for size in shape)] = 1
+        point = work.backend.cast(work.job.place(impulse), work.dtype)
+        seen = fit.A._forward(point)
+        # Which samples are missing matters where all rays or waves meet the centre, and not where only a few do.
+        spread = to_host(fit.back(fit.each_weighted(seen) if work.model.psf is None else seen, point))
+        self.spread = spread[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
+        self.gain = float(fit.gain)
+        self.own = abs(self.spread[tuple(size // 2 for size in self.spread.shape)]).item() / self.gain  # at the point
+
+    @functools.cached_property
+    def spectra(self) -> tuple[np.ndarray, np.ndarray]:
+        """The power that A and the gradient pass at a sample of frequencies."""
+        # A window resolves the spectrum well enough, at a cost that does not grow with the image.
+        half = int((2**16) ** (1 / self.spread.ndim)) // 2
+        window = self.spread[tuple(slice(max(size // 2 - half, 0), size // 2 + half) for size in self.spread.shape)]
+        step, waves = 7 if window.size > 2**14 else 1, _laplacian([np.fft.fftfreq(size) for size in window.shape])
+        return np.abs(np.fft.fftn(window)).ravel()[::step], waves.ravel()[::step]
+
+    def limits_weight(self, stiffness: float) -> float:
+        """Against the misfit's: as much as a single pixel's own curvature, so that the metric holds beside a limit."""
+        return min(self.own + _OF_SLOPES * stiffness, 1.0) if self.own > 0 else 1.0
+
+    def inverse_curvature(self, shape: Shape, stiffness: float, across: np.ndarray) -> tuple[np.ndarray, Shape]:
+        """For each value of the Laplacian `across` planes and each frequency in a plane; and the planes' padded sizes.
+
+        `stiffness` is the slopes' weight. A triangular window keeps the spectrum positive.
+        """
+        from scipy.fft import next_fast_len, rfft2
+
+        sizes = tuple(next_fast_len(size, real=True) for size in shape[-2:])
+        window = math.prod(np.ix_(*(1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1) for size in shape[-2:])))
+        passed, slopes = np.abs(rfft2(self.spread * window, sizes)) / self.gain, _OF_SLOPES * stiffness
+        each = passed + slopes * _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])])
+        across = slopes * across + _OF_LIMITS * self.limits_weight(stiffness)
+        return 1 / (each.astype(np.float32) + across.astype(np.float32)[:, None, None]), sizes
+
+    def metric(self, backend: Backend, shape: Shape, dtype: Any, stiffness: float) -> Operator:
+        """The inverse of the whole curvature, for images or stacks of a plane's response."""
+        depth = math.prod(shape[:-2])
+        factors, sizes = self.inverse_curvature(shape, stiffness, _laplacian([np.arange(depth) / (2 * depth)]))
+        return Filter(backend, move(backend, factors, dtype), shape, sizes, move(backend, cosines(depth), dtype))

@@ -1,0 +1,81 @@
+"""How the weights of total variation settle from stage to stage, and when a run ends. docs/imaging.md has the rule."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.backends.arrays import Array
+from feasibly.core.vectors import norm
+from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.model import Smoothing
+from feasibly.imaging.priors.curvature import Response
+
+MOST_STAGES = 200
+_WARM_UP_STAGES = 8  # at most; they end sooner once the variation changes by less than the next share
+_WARM = 0.15
+_WARM_UP_KNEE = 1.5  # a wide quadratic zone, as the variation is still far from its size
+LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not reach is out of reach
+_RISE = 1.3  # of the noise level in a stage, at most, unless the misfit is far above it
+_STEADY = 0.04  # the change of the noise level and of the variation in a stage, once they have settled
+
+
+class Settings(NamedTuple):
+    """What one stage hands to the next, besides the method's state. A checkpoint holds them in this order."""
+
+    noise: float
+    smoothing: float = 1.0  # lowers the weight of smoothness, to reach a noise level that was given
+    variation: float = 0.0
+    warming_up: bool = True
+    stages: int = 0
+    done: bool = False
+    stiffness: float = 0.0  # the slopes' weight that the metric was made for
+
+
+def _weight(work: Fitting, response: Response, settings: Settings, slope: float) -> float:
+    """The multiplier w with w TV = strength * noise^2 * (the degrees of freedom left by smoothing with w)."""
+    (passed, roughness), variation = response.spectra, settings.variation
+    price, unknowns = work.model.tuning.strength * settings.noise**2, work.filled * work.model.A.shape[1]
+    low, high = 0.0, price * unknowns / variation
+    for _ in range(16):
+        weight = math.sqrt(low * high) if low else high / 16
+        shares = passed / np.maximum(passed + weight / slope * roughness, 1e-300)
+        freedom = min(unknowns * float(shares.mean()), work.filled * work.count)
+        low, high = (weight, high) if weight * variation < price * freedom else (low, weight)
+    return high
+
+
+def smoothing_for(work: Fitting, response: Response, settings: Settings) -> Smoothing:
+    model = work.model
+    if model.smoothing is not None:
+        return model.smoothing
+    if not (settings.variation > 0 and settings.noise > 0):
+        return Smoothing(settings.noise, 1.0, 0.0)
+    slope = settings.variation / work.filled / math.prod(model.A.input_shape[axis] for axis in model.axes)
+    knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.tuning.knee)
+    return Smoothing(settings.noise, knee, settings.smoothing * _weight(work, response, settings, slope))
+
+
+def after_stage(work: Fitting, settings: Settings, x: Array, change: float, misfit: float) -> tuple[Settings, float]:
+    """The next settings, and about what share of the run is done. `change` is the length of a step."""
+    (noise, smoothing, variation, warming_up, stages, _, stiffness), model = settings, work.model
+    backend, stages, after = work.backend, stages + 1, work.variation(x)
+    # A flat image has no contrast, and is judged by the noise.
+    contrast = max(float(norm(backend, x - backend.xp.mean(x))), noise * math.sqrt(work.count / float(work.fit.gain)))
+    goal = model.tuning.settled * contrast
+    settled = not warming_up and change <= goal and stages >= model.tuning.least_stages
+    if model.smoothing is None:
+        if not (model.given or warming_up):
+            # Early misfits are large for want of iterations, so the level follows them only by degrees.
+            floor = work.least_noise(x)
+            shown = misfit * floor / max(floor, model.noise.level, 1e-300)
+            noise = max(floor, min(math.sqrt(noise * shown), max(_RISE * noise, shown / 4)))
+        elif model.given and settled and misfit > noise and smoothing > LEAST_SMOOTHING:
+            smoothing, settled = smoothing / 2, False
+        if model.tuning.in_metric:  # its image keeps up with weights that are still on the move
+            settled &= noise <= (1 + _STEADY) * settings.noise and abs(after - variation) <= _STEADY * after
+    warming_up = warming_up and abs(after - variation) > _WARM * after and stages < _WARM_UP_STAGES
+    # Steps shrink somewhat faster than the stages are counted.
+    left = 2 + stages * max(min(change / (goal or 1), 8) - 1, 0) ** 0.7
+    done = settled or stages >= MOST_STAGES
+    return Settings(noise, smoothing, after, warming_up, stages, done, stiffness), stages / (stages + left)
