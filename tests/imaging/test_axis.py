@@ -127,7 +127,7 @@ def test_a_leaning_axis_is_followed_into_rows_that_do_not_show_it():
 def test_noise_makes_no_lean_and_one_odd_row_does_not_move_the_axis():
     centers = [CENTER] * 4 + [CENTER - 6] + [CENTER] * 2
     axis = surveyed(np.stack([scan(turn(), center=c, seed=row) for row, c in enumerate(centers)], axis=1), turn()).axis
-    assert (axis.center, axis.lean) == (pytest.approx(CENTER, abs=0.1), 0)
+    assert (axis.center, axis.tilt) == (pytest.approx(CENTER, abs=0.1), 0)
 
 
 def test_an_object_in_few_of_many_rows():

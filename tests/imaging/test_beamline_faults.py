@@ -177,10 +177,10 @@ def test_rays_are_weighted_by_their_counts(falloff, rng):
     exact = scan(turn(90), size=128 - 16 * falloff, bins=128, center=63.5, noise=0)
     counts = 3000 * np.exp(-exact - falloff * np.linspace(-1, 1, 128) ** 2)
     y = exact - np.log(rng.poisson(counts) / counts)
-    unevenness = ray_noise(y, y, striped=False).unevenness
-    assert np.corrcoef(unevenness.ravel(), counts.ravel() ** -0.5)[0, 1] > 0.95
+    relative_variance = ray_noise(y, y, striped=False).relative_variance
+    assert np.corrcoef(relative_variance.ravel(), counts.ravel() ** -0.5)[0, 1] > 0.95
     even = exact + rng.normal(0, 0.03, exact.shape)
-    assert ray_noise(even, even, striped=False).unevenness is None
+    assert ray_noise(even, even, striped=False).relative_variance is None
 
 
 def test_the_wrong_sign_is_named_and_the_limits_allow_it():

@@ -22,10 +22,10 @@ from feasibly.imaging.ct.cone.survey import ConeScan, Mounting
 from feasibly.imaging.ct.geometry import Orbit, as_orbit
 from feasibly.imaging.ct.preset import LIMITS, check_beam
 from feasibly.imaging.ct.scan import chosen_rows
-from feasibly.imaging.ct.slabs import Slabs
-from feasibly.imaging.ct.volume import Rows, Volume
+from feasibly.imaging.ct.slabs import SlabSeries
+from feasibly.imaging.ct.volume import Sinograms, Volume
 from feasibly.imaging.job import Job
-from feasibly.imaging.partition.overlap import Crew
+from feasibly.imaging.partition.overlap import Workers
 from feasibly.imaging.recover import Plan
 from feasibly.imaging.recovery import Recovery, by_kind
 
@@ -65,15 +65,15 @@ class _Run:
 
     _BEAM = "fan"
 
-    def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any], crew: Crew) -> None:
+    def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any], workers: Workers) -> None:
         self.options, self.scan, self.rows = options, scan, chosen_rows(scan, settings["rows"])
         options.check(*scan.paths, settings["angles"], stack=len(self.rows) > 1)
         given, every = settings["fan"] or settings["cone"], slice(None, None, settings["every"])
         fan = tuple(length / settings["bin"] for length in given) if given else scan.cone or scan.fan
         orbit = as_orbit(np.radians(_degrees(scan)), fan, (scan.views, scan.bins), self._BEAM).of(every)
-        self.crew, self.budget = crew, options.budget()
+        self.workers, self.budget = workers, options.budget()
         self.budget = self.budget.without(scan._cache_within(_CACHE_SHARE * self.budget.room))
-        source = Rows(lambda row: scan.sinogram(row)[every], self.rows, scan.bins, np.dtype(np.float32))
+        source = Sinograms(lambda row: scan.sinogram(row)[every], self.rows, scan.bins, np.dtype(np.float32))
         plan = Plan(options.noise, options.prior, None, "variation")
         self.volume = self._surveyed(source, orbit, plan, settings)
         self.doubts = (*scan.doubts, *self.volume.doubts)
@@ -84,12 +84,12 @@ class _Run:
     def _given(self, settings: dict[str, Any]) -> tuple[Any, Any, Any]:
         return settings["center"], settings["size"], self.options.limits or LIMITS
 
-    def _surveyed(self, source: Rows, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
+    def _surveyed(self, source: Sinograms, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
         return Volume(source, orbit, plan, self._given(settings), self.budget)
 
     def _alone(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
         options, volume = self.options, self.volume
-        if self.crew.leads:
+        if self.workers.leads:
             self.budget.require(volume.bytes_for(1), "the slice")
             job = Job(None, (), options.backend, None, not options.quiet, options.checkpoint)
             result = volume.reconstruct(job, volume.examined(self.rows[0]))
@@ -97,7 +97,7 @@ class _Run:
 
     def _in_slabs(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
         job = Job(None, (), self.options.backend, None, progress=False, checkpoint=self.options.checkpoint)
-        slabs = Slabs(self.volume, job, self.budget, self.crew)
+        slabs = SlabSeries(self.volume, job, self.budget, self.workers)
         self.doubts += slabs.doubts
         yield from slabs.slices()
 
@@ -124,7 +124,7 @@ class _Run:
             files.write_stack(options.output, slices, self.shape, pixel_size=self.pixel_size)
 
         with contextlib.closing(self._solved()) as solved:
-            if not self.crew.leads:
+            if not self.workers.leads:
                 collections.deque(solved, 0)
             elif len(self.rows) > 1:
                 behind(write_stack, images(), 4)
@@ -156,15 +156,15 @@ class _ConeRun(_Run):
     _BEAM = "cone"
     volume: ConeScan
 
-    def _surveyed(self, source: Rows, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
+    def _surveyed(self, source: Sinograms, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
         level, roll, source = settings["level"], settings["roll"], source._replace(rows=range(self.scan.rows))
         mounting = Mounting(self.scan.level if level is None else level, roll and math.radians(roll), self.scan._axis)
         return ConeScan(source, orbit, plan, self._given(settings), self.budget, mounting, self.rows)
 
     def _solved(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
         options = self.options
-        job = Job(None, (), options.backend, None, self.crew.leads and not options.quiet, options.checkpoint)
-        with contextlib.closing(Reconstruction(self.volume, job, self.budget, self.crew)) as run:
+        job = Job(None, (), options.backend, None, self.workers.leads and not options.quiet, options.checkpoint)
+        with contextlib.closing(Reconstruction(self.volume, job, self.budget, self.workers)) as run:
             result = run.solve()
             yield from ((image, result) for image in run.images())
 
@@ -214,11 +214,11 @@ def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
     """Reconstruct a CT scan: one file, or a folder or list of views. Under mpiexec the ranks share the slices."""
     reading = {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "angles", "bin")}
     with contextlib.closing(Meter("reconstructing", "slices")) as meter:
-        crew = Crew(launched_team(), None if options.quiet else meter)
-        with crew.together(lambda: files.open_scan(scan, **reading)) as opened:
+        workers = Workers(launched_team(), None if options.quiet else meter)
+        with workers.together(lambda: files.open_scan(scan, **reading)) as opened:
             cone = settings["cone"] or (None if settings["fan"] else opened.cone)
             check_beam(settings["fan"], cone, settings["level"], settings["roll"])
-            run = crew.together(lambda: (_ConeRun if cone else _Run)(options, opened, settings, crew))
+            run = workers.together(lambda: (_ConeRun if cone else _Run)(options, opened, settings, workers))
             meter.total = len(run.rows)
-            parts = crew.together(run.write)
-    return run.report(parts) if crew.leads else 0
+            parts = workers.together(run.write)
+    return run.report(parts) if workers.leads else 0

@@ -21,7 +21,7 @@ from feasibly.core.meter import Meter
 from feasibly.files.mapped_in import open_image
 from feasibly.files.maps import bands, copied, copy_into, is_mapped
 from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.partition.overlap import Crew
+from feasibly.imaging.partition.overlap import Workers
 from feasibly.imaging.partition.results import result_array
 from feasibly.imaging.pictures.deblur import with_psf
 from feasibly.imaging.pictures.overview import Source
@@ -93,7 +93,7 @@ def _recover(
     options: Options,
     opened: tuple[files.Picture, Budget],
     recipe: Recipe,
-    crew: Crew,
+    workers: Workers,
     *,
     shown: Callable[[Any, np.ndarray], np.ndarray] = lambda frame, samples: samples,
     as_one_stack: bool = False,
@@ -101,7 +101,7 @@ def _recover(
     """Run a recipe on each channel and time by itself."""
     (picture, room), parts = opened, []
     frames, data, image = [()] if as_one_stack else list(picture.frames()), _typed(picture), picture.data
-    if frames[1:] and crew.leads:
+    if frames[1:] and workers.leads:
         image, room = result_array(data.shape, np.result_type(picture.data, np.float32), room)
     for count, frame in enumerate(frames):
         checkpoint = checkpoint_in(options.checkpoint, f"slice-{count:05}") if frames[1:] else options.checkpoint
@@ -117,7 +117,7 @@ def _recover(
         else:
             image = found.reshape(data.shape).astype(np.result_type(picture.data, np.float32), copy=False)
         del result, found
-    if not crew.leads:
+    if not workers.leads:
         return 0
     parts[0]["warnings"] += (_TAKEN_AS_DEPTH,) * as_one_stack + _write(options, picture, image)
     if options.plot:
@@ -135,18 +135,18 @@ def _restore(options: Options, path: str, psf: str | None) -> int:
     """Deblur, or without a PSF denoise."""
     with contextlib.ExitStack() as stack:
         meter = stack.enter_context(contextlib.closing(Meter("recovering", "tiles")))
-        crew = Crew(_team(options), None if options.quiet else meter)
-        opened = crew.together(lambda: stack.enter_context(_opened(options, path, psf)))
+        workers = Workers(_team(options), None if options.quiet else meter)
+        opened = workers.together(lambda: stack.enter_context(_opened(options, path, psf)))
         picture, task = opened[0], Restoring(Plan(options.noise, options.prior, None, "patches"), options.limits)
         ndim = picture.data[next(picture.frames())].ndim - picture.colour
-        kernel = None if psf is None else crew.together(lambda: files.read_psf(psf, ndim))
+        kernel = None if psf is None else workers.together(lambda: files.read_psf(psf, ndim))
 
         def recipe(frame: Any, samples: np.ndarray, checkpoint: Any, room: Budget) -> imaging.Recovery | None:
             meter.restart()
             job = Job(None, (), options.backend, None, not options.quiet, checkpoint)
             source = Source(samples, has_colour(samples.shape, picture.colour))
             own = task if kernel is None else with_psf(task, job, kernel, source.ndim)
-            return Tiles(source, own, job, room, crew).result()
+            return Tiles(source, own, job, room, workers).result()
 
         # Programs that are not told what a stack's planes are often label them as channels or times.
         is_depth = (
@@ -155,7 +155,7 @@ def _restore(options: Options, path: str, psf: str | None) -> int:
             and picture.axes in ("C", "T")
             and len(picture.data) > _MOST_CHANNELS
         )
-        return int(crew.together(lambda: _recover(options, opened, recipe, crew, as_one_stack=is_depth)))
+        return int(workers.together(lambda: _recover(options, opened, recipe, workers, as_one_stack=is_depth)))
 
 
 @click.command()
@@ -192,4 +192,6 @@ def inpaint(options: Options, image: str, mask: str) -> int:
         def recipe(frame: Any, samples: np.ndarray, checkpoint: Any, room: Budget) -> imaging.Recovery:
             return imaging.inpaint(samples, holes(frame), colour=colour, **options.recipe | {"checkpoint": checkpoint})
 
-        return _recover(options, opened, recipe, Crew(), shown=lambda frame, own: np.where(holes(frame).T, 0, own.T).T)
+        return _recover(
+            options, opened, recipe, Workers(), shown=lambda frame, own: np.where(holes(frame).T, 0, own.T).T
+        )

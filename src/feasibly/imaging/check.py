@@ -70,11 +70,11 @@ def _misfit(work: Fitting, fit: Misfit, predicted: Array) -> float:
 def _closer(work: Fitting, x: Array) -> Array:
     """x moved toward the data until it is within the noise level that was given, if a few short steps do that."""
     fit, goal = _plain(work, x), work.model.noise.level
-    for stiffness in (1, 0.3, 0.1, 0.03, 0.01, 0.003):
+    for penalty in (1, 0.3, 0.1, 0.03, 0.01, 0.003):
         misfit = _misfit(work, fit, fit.A._forward(x))
         if misfit <= goal or work.job.stopped:
             break
-        step, passes = DataStep(work, x).toward(x, None, stiffness, 2)
+        step, passes = DataStep(work, x).toward(x, None, penalty, 2)
         work.job.count_passes(passes + 1)
         # The misfit is convex along the step, so the chord tells a share of it that is enough.
         gain = misfit - _misfit(work, fit, fit.A._forward(x + step))

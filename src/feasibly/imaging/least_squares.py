@@ -11,9 +11,9 @@ from feasibly.core.vectors import dot
 from feasibly.imaging.data_term import Fitting
 from feasibly.imaging.pictures.psf import margins_of
 
-_MOST_STEPS, _LAMP_STEPS = 4, 6
-_LAMP_FREEDOM = 20.0
-_MOST_LAMPS = 0.03  # of the samples: wide saturated areas are not lamps, and would run wild if they were free
+_MOST_STEPS, _HIGHLIGHT_STEPS = 4, 6
+_HIGHLIGHT_FREEDOM = 20.0
+_MOST_HIGHLIGHTS = 0.03  # of the samples: wide saturated areas are not highlights, and would run wild if they were free
 _MOST_GAIN = 60  # times the mean of A.H A's eigenvalues
 
 
@@ -25,17 +25,17 @@ def _mean_gain(work: Fitting, like: Array) -> float:
     return float(backend.read(dot(backend, image, work.fit.weighted(image)))) / size
 
 
-def _lamps(work: Fitting, like: Array) -> Array | None:
+def _highlights(work: Fitting, like: Array) -> Array | None:
     """More freedom for the pixels whose light nearly all falls on saturated samples, as they may be far brighter."""
     backend, saturated = work.backend, work.model.samples.saturated
-    if saturated is None or saturated.mean() > _MOST_LAMPS:
+    if saturated is None or saturated.mean() > _MOST_HIGHLIGHTS:
         return None
     share = work.fit.back(backend.cast(work.fit.saturated, like.dtype), like)
-    return 1 + _LAMP_FREEDOM * share**8 if float(backend.xp.max(share)) > 0.7 else None
+    return 1 + _HIGHLIGHT_FREEDOM * share**8 if float(backend.xp.max(share)) > 0.7 else None
 
 
 class DataStep:
-    """Minimises the misfit of x + t plus a stiffness times |t|^2, each weighted by the local noise.
+    """Minimises the misfit of x + t plus a penalty times |t|^2, each weighted by the local noise.
 
     An image's error grows about as the root of its data's, so |t|^2 is divided by the roots of their `variances`.
     For a blur the metric is the inverse of the same sum on a periodic image, which is exact but near borders and gaps.
@@ -44,45 +44,45 @@ class DataStep:
     def __init__(self, work: Fitting, like: Array) -> None:
         from scipy.fft import next_fast_len
 
-        backend, psf, uneven = work.backend, work.model.psf, work.model.noise.unevenness
+        backend, psf, uneven = work.backend, work.model.psf, work.model.noise.relative_variance
         self.work, self.backend, self.misfit, self.gain = work, backend, math.nan, float(work.fit.gain)
-        self.variances = self.passed = self.lamps = None
+        self.variances = self.passed = self.highlights = None
         if psf is None:  # X-rays pass the image's mean hundreds of times better than its details
             self.gain = min(self.gain, _MOST_GAIN * _mean_gain(work, like)) or 1.0
         else:
             self.axes = tuple(range(-psf.ndim, 0))
             self.sizes = tuple(next_fast_len(like.shape[axis], real=True) for axis in self.axes)
             spectrum = backend.fft.rfftn(move(backend, psf, like.dtype), s=self.sizes, axes=self.axes)
-            self.passed, self.lamps = backend.squares(spectrum), _lamps(work, like)
+            self.passed, self.highlights = backend.squares(spectrum), _highlights(work, like)
             if uneven is not None:
                 self.variances = move(backend, np.pad(np.sqrt(uneven), margins_of(psf, like.ndim), "edge"), like.dtype)
-        factors = [factor for factor in (self.variances, self.lamps) if factor is not None]
+        factors = [factor for factor in (self.variances, self.highlights) if factor is not None]
         #: What |t|^2 is divided by.
         self.freedom = math.prod(factors[1:], start=factors[0]) if factors else None
 
-    def steps_for(self, stiffness: float) -> int:
-        """A weak tie leaves more to be settled."""
-        if self.lamps is not None:
-            return _LAMP_STEPS
+    def steps_for(self, penalty: float) -> int:
+        """A weak penalties leaves more to be settled."""
+        if self.highlights is not None:
+            return _HIGHLIGHT_STEPS
         inexact = self.variances is not None or self.passed is None
-        return min(math.ceil(0.33 / math.sqrt(stiffness + 1e-9)), _MOST_STEPS) + inexact
+        return min(math.ceil(0.33 / math.sqrt(penalty + 1e-9)), _MOST_STEPS) + inexact
 
-    def _in_metric(self, gradient: Array, stiffness: float) -> Array:
+    def _in_metric(self, gradient: Array, penalty: float) -> Array:
         if self.passed is None:
             return gradient
         fft, scale = self.backend.fft, None if self.freedom is None else self.backend.xp.sqrt(self.freedom)
         waves = fft.rfftn(gradient if scale is None else scale * gradient, s=self.sizes, axes=self.axes)
-        waves *= 1 / (self.passed + stiffness * self.gain)
+        waves *= 1 / (self.passed + penalty * self.gain)
         direction = fft.irfftn(waves, s=self.sizes, axes=self.axes)[tuple(slice(0, size) for size in gradient.shape)]
         return direction * (1.0 if scale is None else scale)
 
-    def toward(self, x: Array, hint: Array | None, stiffness: float, steps: int) -> tuple[Array, float]:
-        """The step, and the passes that it took. The stiffness is a share of `gain`.
+    def toward(self, x: Array, hint: Array | None, penalty: float, steps: int) -> tuple[Array, float]:
+        """The step, and the passes that it took. The penalty is a share of `gain`.
 
         The first direction tried is the hint, such as a former step.
         """
         backend, fit = self.backend, self.work.fit
-        tie = stiffness * self.gain / (1.0 if self.freedom is None else self.freedom)
+        penalties = penalty * self.gain / (1.0 if self.freedom is None else self.freedom)
         residual = fit.residual(x)
         # A saturated sample that is passed already does not pull, and for these few steps may stay so.
         free = None if fit.saturated is None else fit.saturated & (residual == 0)
@@ -97,7 +97,7 @@ class DataStep:
             """The direction's weighted image, and the curvature along it."""
             image = fit.A._forward(direction)
             pulls = weighted(image)
-            return pulls, product(image, pulls) + product(direction, tie * direction)
+            return pulls, product(image, pulls) + product(direction, penalties * direction)
 
         step, pulls = backend.xp.zeros_like(x), weighted(residual)
         self.misfit = self.work.root_mean(product(residual, pulls))
@@ -106,10 +106,10 @@ class DataStep:
             length = product(residual, more) / curvature if curvature > 0 else 0.0
             step, pulls = length * hint, pulls - length * more
             del more
-        gradient, direction, former = fit.back(pulls, x) - tie * step, 0.0, math.inf
+        gradient, direction, former = fit.back(pulls, x) - penalties * step, 0.0, math.inf
         del residual, pulls
         for taken in range(1, steps + 1):
-            descent = self._in_metric(gradient, stiffness)
+            descent = self._in_metric(gradient, penalty)
             slope = product(gradient, descent)
             direction, former = descent + slope / former * direction if taken > 1 else descent, slope
             del descent
@@ -118,6 +118,6 @@ class DataStep:
                 break
             step += slope / curvature * direction
             if taken < steps:
-                gradient -= slope / curvature * (fit.back(pulls, x) + tie * direction)
+                gradient -= slope / curvature * (fit.back(pulls, x) + penalties * direction)
             del pulls
         return step, taken + (0.5 if hint is None else 1.0)

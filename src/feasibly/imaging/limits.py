@@ -48,8 +48,8 @@ def natural_limits(
 ) -> Limits:
     """For (channels, planes, rows, columns): from the sky up, or else from 0 up if it is `unsigned`."""
     lowest = 0.0 if unsigned else -math.inf
-    unevenness = np.ones((len(image), 1, 1, 1)) if noise.unevenness is None else noise.unevenness
-    skies = [_sky(own, noise, uneven, scattered) for own, uneven in zip(image, unevenness, strict=True)]
+    relative_variance = np.ones((len(image), 1, 1, 1)) if noise.relative_variance is None else noise.relative_variance
+    skies = [_sky(own, noise, uneven, scattered) for own, uneven in zip(image, relative_variance, strict=True)]
     if all(sky is None for sky in skies):
         return Limits(lowest if unsigned else None, None, top)
     lower = np.maximum(np.broadcast_arrays(*(np.full((1, 1), lowest) if sky is None else sky for sky in skies)), lowest)
@@ -63,14 +63,14 @@ def _cells(planes: np.ndarray, side: int) -> np.ndarray:
     return planes[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side).mean(axis=(2, 4))
 
 
-def _sky(planes: np.ndarray, noise: Noise, unevenness: np.ndarray, scattered: bool) -> np.ndarray | None:
+def _sky(planes: np.ndarray, noise: Noise, relative_variance: np.ndarray, scattered: bool) -> np.ndarray | None:
     """A level or a quadratic surface that much of the picture lies on and none lies below.
 
     It is lowered by what the noise could hide, unless the rest is known to be `scattered` points of light.
     """
     if min(planes.shape[1:]) < 4 * _CELL or not noise.level:
         return None
-    means, sigma = _cells(planes, _CELL), noise.effective * math.sqrt(np.median(unevenness[:, ::_CELL, ::_CELL]))
+    means, sigma = _cells(planes, _CELL), noise.effective * math.sqrt(np.median(relative_variance[:, ::_CELL, ::_CELL]))
     error = sigma / _CELL
 
     def terms(shape: tuple[int, ...], side: int) -> list[np.ndarray]:

@@ -26,7 +26,7 @@ class Misfit(Family):
 
     def __init__(self, backend: Backend, model: ForwardModel, dtype: Any) -> None:
         (A, y), (_, missing, saturated) = model.whitened or (model.A, model.samples.values), model.samples
-        real, uneven = backend.real_dtype(dtype), model.noise.unevenness
+        real, uneven = backend.real_dtype(dtype), model.noise.relative_variance
         weights = None if uneven is None else 1 / uneven
         if missing is not None:
             weights = np.where(missing, 0, np.float32(1) if weights is None else weights)

@@ -18,7 +18,7 @@ class Tuning(NamedTuple):
     #: Total variation given up for each degree of freedom, in units of the noise's variance.
     strength: float
     #: The Huber threshold: slopes below this share of the mean are smoothed quadratically, which avoids staircases.
-    knee: float
+    huber_threshold: float
     #: A step of less than this share of the image's contrast ends the run.
     settled: float
     #: The misfit, as a share of the data's standard deviation, that the grid and the instrument may add to the noise.
@@ -35,7 +35,7 @@ class Smoothing(NamedTuple):
     """The weights that total variation has settled on, for other parts of the same picture or volume."""
 
     noise: float
-    knee: float
+    huber_threshold: float
     weight: float
 
 

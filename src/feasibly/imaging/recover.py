@@ -16,7 +16,7 @@ from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.pictures.shapes import VARIATIONS_SHARE, has_solid_shapes
 from feasibly.imaging.priors.patches import Denoiser, Shrinker
 from feasibly.imaging.priors.plug_and_play import ROUNDS, Rounds, sharpened
-from feasibly.imaging.priors.richardson_lucy import gathered
+from feasibly.imaging.priors.richardson_lucy import richardson_lucy
 from feasibly.imaging.priors.total_variation import Refinement
 from feasibly.imaging.priors.variation_weights import Settings
 from feasibly.imaging.recovery import Recovery
@@ -133,16 +133,18 @@ class Recovering:
                 self._save(rounds.state, last=False)
         del rounds
         if self.work.model.scattered and not self.job.stopped:
-            self.x = gathered(self.work, self.x)
+            self.x = richardson_lucy(self.work, self.x)
         self._save((), last=True)
 
     def _by_shrinking(self, pilot: Denoiser | None) -> None:
         """Without an operator there is nothing to iterate."""
         model, noise = self.work.model, self.work.model.noise
-        if self.round < ROUNDS and noise.level and noise.bands is not None:
+        if self.round < ROUNDS and noise.level and noise.dct_variances is not None:
             y = self.job.place(model.samples.values)
-            unevenness = None if noise.unevenness is None else self.job.place(noise.unevenness)
-            self.x = Shrinker(self.job, y, model.axes, model.basis, unevenness, pilot).fully(y, noise.bands)
+            relative_variance = None if noise.relative_variance is None else self.job.place(noise.relative_variance)
+            self.x = Shrinker(self.job, y, model.axes, model.basis, relative_variance, pilot).fully(
+                y, noise.dct_variances
+            )
             self.round = ROUNDS
             self.job.moved(self.x, self.x - y, 1)
             self._save((), last=True)

@@ -15,10 +15,10 @@ from feasibly.files.maps import release
 from feasibly.imaging.ct.cone.reconstruction import Reconstruction
 from feasibly.imaging.ct.cone.survey import ConeScan, Mounting
 from feasibly.imaging.ct.geometry import as_orbit
-from feasibly.imaging.ct.slabs import Slabs
-from feasibly.imaging.ct.volume import Rows, Volume
+from feasibly.imaging.ct.slabs import SlabSeries
+from feasibly.imaging.ct.volume import Sinograms, Volume
 from feasibly.imaging.job import Job
-from feasibly.imaging.partition.overlap import Crew
+from feasibly.imaging.partition.overlap import Workers
 from feasibly.imaging.partition.results import result_array
 from feasibly.imaging.priors.patches import Denoiser
 from feasibly.imaging.recover import Plan, PriorName
@@ -66,7 +66,7 @@ def ct(
     angles : array
         In radians.
     center : float, optional
-        The axis's bin, counted from 0. By default it is found from the data, with its lean across the slices, and
+        The axis's bin, counted from 0. By default it is found from the data, with its tilt across the slices, and
         a guess comes with a warning.
     noise : float, optional
         The standard deviation of a line integral's error. Estimated by default.
@@ -108,7 +108,7 @@ def ct(
     rows, plan = range(math.prod(shape[1:-1])), Plan(noise, prior, pilot, "variation")
     if all(np.isnan(read(row)).all() for row in rows):
         raise no_samples("sinogram")
-    source = Rows(read, rows, shape[-1], read(0).dtype)
+    source = Sinograms(read, rows, shape[-1], read(0).dtype)
     check_beam(fan, cone, level, roll)
     if cone is not None:
         if len(shape) != 3:
@@ -125,7 +125,7 @@ def ct(
         room.require(volume.bytes_for(1), "the slice")
         return volume.reconstruct(job, volume.examined(0))
     with contextlib.closing(Meter("reconstructing", "slices", len(rows))) as meter:
-        return _stack(volume, job, room, Crew(None, meter if progress else None))
+        return _stack(volume, job, room, Workers(None, meter if progress else None))
 
 
 def check_beam(fan: Any, cone: Any, level: Any, roll: Any) -> None:
@@ -137,7 +137,7 @@ def check_beam(fan: Any, cone: Any, level: Any, roll: Any) -> None:
 
 def _cone(scan: ConeScan, job: Job, room: Budget) -> Recovery:
     x, room = result_array((len(scan.wanted), scan.side, scan.side), scan.source.dtype, room)
-    with contextlib.closing(Reconstruction(scan, job, room, Crew())) as run:
+    with contextlib.closing(Reconstruction(scan, job, room, Workers())) as run:
         result = run.solve()
         for index, image in enumerate(run.images()):
             x[index] = image
@@ -145,11 +145,11 @@ def _cone(scan: ConeScan, job: Job, room: Budget) -> Recovery:
     return result._replace(x=x if isinstance(x, np.memmap) else job.backend.in_slabs(x))
 
 
-def _stack(volume: Volume, job: Job, room: Budget, crew: Crew) -> Recovery:
+def _stack(volume: Volume, job: Job, room: Budget, workers: Workers) -> Recovery:
     """The verdict of the worst slice, and `noise` and `bound` for each. Slices that a stop leaves out stay at 0."""
     count, parts = len(volume.rows), []
     x, room = result_array((count, volume.side, volume.side), volume.source.dtype, room)
-    slabs = Slabs(volume, job, room, crew)
+    slabs = SlabSeries(volume, job, room, workers)
     for index, (image, part) in enumerate(slabs.slices()):
         x[index] = image
         release(x)

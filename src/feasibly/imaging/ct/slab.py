@@ -21,7 +21,7 @@ from feasibly.operators.base import Operator
 
 
 class Slicewise(Operator):
-    """An operator for each slice, as when the axis leans."""
+    """An operator for each slice, as for a tilted axis."""
 
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts, (views, bins) = tuple(parts), parts[0].output_shape
@@ -49,15 +49,15 @@ def joined_rows(models: Sequence[ForwardModel], level: float) -> tuple[Samples, 
             return None
         return np.stack([np.broadcast_to(usual if part is None else part, shape) for part in parts], axis=1)
 
-    def unevenness(noise: Noise) -> Any:
+    def relative_variance(noise: Noise) -> Any:
         louder = real.type(max(noise.level / (level or np.inf), 1))
-        return (louder if louder > 1 else None) if noise.unevenness is None else louder * noise.unevenness
+        return (louder if louder > 1 else None) if noise.relative_variance is None else louder * noise.relative_variance
 
     values = np.stack([model.samples.values for model in models], axis=1)
     offsets = tuple(model.offsets for model in models)
     return (
         Samples(values, stacked([model.samples.missing for model in models], usual=False)),
-        Noise(level, level, stacked([unevenness(model.noise) for model in models], real.type(1))),
+        Noise(level, level, stacked([relative_variance(model.noise) for model in models], real.type(1))),
         offsets if any(offsets) else None,
     )
 

@@ -14,12 +14,12 @@ from feasibly.imaging.check import verdict
 from feasibly.imaging.ct.resuming import SAME_AXIS, check_axis
 from feasibly.imaging.ct.slab import SlabRefinement, Slicewise
 from feasibly.imaging.ct.slices import Slice
-from feasibly.imaging.ct.trial_slices import pilot_rows, settled_smoothing
+from feasibly.imaging.ct.trial_slices import settled_smoothing, trial_rows
 from feasibly.imaging.ct.volume import Examined, Volume
 from feasibly.imaging.data_term import Fitting
 from feasibly.imaging.job import Job, checkpoint_in
 from feasibly.imaging.model import ForwardModel, Smoothing
-from feasibly.imaging.partition.overlap import Crew, Watcher, cuts, fading
+from feasibly.imaging.partition.overlap import Watcher, Workers, cuts, fading
 from feasibly.imaging.priors.variation_weights import Settings
 from feasibly.imaging.recover import check_scale
 from feasibly.imaging.recovery import Recovery
@@ -43,15 +43,15 @@ def _saved_depth(folder: Any) -> int | None:
     return 1 if any(re.fullmatch(r"slice-\d+\.npz", name) for name in names) else None
 
 
-class Slabs:
+class SlabSeries:
     """`job` has the user's options, and its checkpoint is a folder. A piece of one slice is solved in 2-D."""
 
-    def __init__(self, volume: Volume, job: Job, budget: Budget, crew: Crew) -> None:
-        self.volume, self.job, self.crew, self.budget = volume, job, crew, budget.within(job.backend.free_bytes())
-        self.pilots: list[int] = []
+    def __init__(self, volume: Volume, job: Job, budget: Budget, workers: Workers) -> None:
+        self.volume, self.job, self.workers, self.budget = volume, job, workers, budget.within(job.backend.free_bytes())
+        self.trial_rows: list[int] = []
         self.doubts: tuple[str, ...] = ()
-        depth = crew.least(self._depth)
-        if self.pilots and depth == 1:
+        depth = workers.least(self._depth)
+        if self.trial_rows and depth == 1:
             needed = budget.enough_for(volume.bytes_for(min(_THINNEST, len(volume.rows))))
             self.doubts = (
                 f"The slices were solved one by one, for want of memory: give it {needed} for a lower error.",
@@ -64,8 +64,8 @@ class Slabs:
         self.budget.require(volume.bytes_for(1), "one slice")
         if count == 1 or saved == 1 or self.job.sets or volume.plan.prior != "variation":
             return 1
-        self.pilots = pilot_rows(volume)
-        if not self.pilots:
+        self.trial_rows = trial_rows(volume)
+        if not self.trial_rows:
             return 1
         if saved is not None and (saved > _OVERLAP or saved == count):
             self.budget.require(volume.bytes_for(min(saved, count)), f"the checkpoint's slab of {saved} slices")
@@ -129,7 +129,7 @@ class Slabs:
                 work.leave_out(places[layers == k])
         if settings.done:
             return job.place(x)
-        A = Slicewise([work.model.A for work in works]) if volume.axis.lean else wholes[0].rays(len(rows))
+        A = Slicewise([work.model.A for work in works]) if volume.axis.tilt else wholes[0].rays(len(rows))
         run = SlabRefinement(job, A, works, self.smoothing, job.place(x), settings)
         del x
         try:
@@ -159,8 +159,8 @@ class Slabs:
     def slices(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
         """Each slice and its result, in order, on rank 0. They end early if the run is stopped."""
         if self.cuts.length > 1:
-            self.smoothing = self.crew.together(lambda: settled_smoothing(self.volume, self.job, self.pilots))
-        with contextlib.closing(self.crew.solved(range(len(self.cuts.starts)), self._read, self._solve)) as solved:
+            self.smoothing = self.workers.together(lambda: settled_smoothing(self.volume, self.job, self.trial_rows))
+        with contextlib.closing(self.workers.solved(range(len(self.cuts.starts)), self._read, self._solve)) as solved:
             yield from self._faded(solved)
 
     def _faded(self, solved: Iterator[Solved]) -> Iterator[tuple[np.ndarray, Recovery]]:

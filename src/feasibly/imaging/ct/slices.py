@@ -22,7 +22,7 @@ from feasibly.operators import XRay
 
 _TUNING = Tuning(
     strength=2.7,
-    knee=0.75,
+    huber_threshold=0.75,
     settled=5e-3,
     slack=0.05,
     advice="check the axis, the angles and the views for faults",
@@ -60,7 +60,7 @@ class Slice(NamedTuple):
     limits: tuple[float, float]
 
     def _offsets(self, noise: float, stripes: np.ndarray | None) -> Offsets | None:
-        """Without air, only twin rays can tell a trend from the object."""
+        """Without air, only conjugate rays can tell a trend from the object."""
         cleaned = self.cleaned
         slopes = cleaned.is_truncated and not self.orbit.lacks_wedge()
         flicker = min(cleaned.flicker / (noise**2 or cleaned.flicker or 1), _LOOSEST)
@@ -91,7 +91,7 @@ class Slice(NamedTuple):
         return ForwardModel(
             rays or self.rays(),
             Samples(np.nan_to_num(y)).without(np.isnan(y)),
-            found if noise is None else Noise(noise, noise, found.unevenness),
+            found if noise is None else Noise(noise, noise, found.relative_variance),
             (0, 1),
             as_limits(self.limits),
             tuning,

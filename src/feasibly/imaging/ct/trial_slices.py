@@ -16,10 +16,10 @@ from feasibly.imaging.recover import check_scale
 _PAIRS = 9  # of neighbouring rows that are looked at
 _EMPTY = 0.2  # of the highest sinogram
 _MOST_UNLIKE = 1.5  # steps from row to row over steps from bin to bin; beyond it, joining slices blurs them
-_ROWS_A_PILOT, _MOST_PILOTS = 32, 3
-# A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and knee.
-# A sharper knee lowers the error from few views, at the price of more passes.
-_OF_WEIGHT, _OF_KNEE, _OF_KNEE_IF_SPARSE = 0.68, 0.7, 0.4
+_ROWS_A_TRIAL, _MOST_TRIALS = 32, 3
+# A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and huber_threshold.
+# A sharper huber_threshold lowers the error from few views, at the price of more passes.
+_OF_WEIGHT, _OF_HUBER_THRESHOLD, _OF_HUBER_THRESHOLD_IF_SPARSE = 0.68, 0.7, 0.4
 
 
 class _Probe(NamedTuple):
@@ -31,16 +31,16 @@ class _Probe(NamedTuple):
 
 def _probe(volume: Volume, index: int) -> _Probe:
     own, following = (fill_gaps(volume.read(row)) for row in volume.rows[index : index + 2])
-    if volume.axis.lean:
+    if volume.axis.tilt:
         from scipy.ndimage import shift
 
-        following = shift(following, (0, -volume.axis.lean), order=1, mode="nearest")
+        following = shift(following, (0, -volume.axis.tilt), order=1, mode="nearest")
     steps = np.diff(own) if own.shape[1] > 1 else 0 * own, following - own
     along, across = (float(np.sqrt(np.mean(np.var(step, axis=1, dtype=np.float64)))) for step in steps)
     return _Probe(along, across, height(own), volume.rows[index])
 
 
-def pilot_rows(volume: Volume) -> list[int]:
+def trial_rows(volume: Volume) -> list[int]:
     """Typical rows of those that show the object; or none, if the slices are too far apart to help each other."""
     parts = np.array_split(np.arange(len(volume.rows) - 1), min(_PAIRS, len(volume.rows) - 1))
     probes = [_probe(volume, int(part[len(part) // 2])) for part in parts]
@@ -48,7 +48,7 @@ def pilot_rows(volume: Volume) -> list[int]:
     probes = sorted(probe for probe in probes if probe.height > _EMPTY * highest and probe.along)
     if not probes or np.median([probe.across / probe.along for probe in probes]) > _MOST_UNLIKE:
         return []
-    count = min(_MOST_PILOTS if len(volume.rows) >= _MOST_PILOTS * _ROWS_A_PILOT else 1, len(probes))
+    count = min(_MOST_TRIALS if len(volume.rows) >= _MOST_TRIALS * _ROWS_A_TRIAL else 1, len(probes))
     return [probes[(2 * k + 1) * len(probes) // (2 * count)].row for k in range(count)]
 
 
@@ -68,6 +68,6 @@ def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
     """From the rows, solved alone."""
     with job.backend.context():
         found = sorted((_smoothing(volume, job.unseen(), row) for row in rows), key=lambda own: own.weight)
-    noise, knee, weight = found[len(found) // 2]
-    share = _OF_KNEE_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_KNEE
-    return Smoothing(noise, share * knee, _OF_WEIGHT * weight)
+    noise, huber_threshold, weight = found[len(found) // 2]
+    share = _OF_HUBER_THRESHOLD_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_HUBER_THRESHOLD
+    return Smoothing(noise, share * huber_threshold, _OF_WEIGHT * weight)

@@ -33,7 +33,7 @@ class Examined(NamedTuple):
     margin: int
 
 
-class Rows(NamedTuple):
+class Sinograms(NamedTuple):
     """`read` gives the sinogram of one of the `rows`, with so many `bins`."""
 
     read: Read
@@ -42,8 +42,8 @@ class Rows(NamedTuple):
     dtype: np.dtype
 
 
-def _bytes(source: Rows, views: int, side: int, depth: int, *, leans: bool = False) -> int:
-    sinograms = depth * (_SINOGRAMS_EACH + _RAYS * leans) + _SINOGRAMS
+def _bytes(source: Sinograms, views: int, side: int, depth: int, *, is_tilted: bool = False) -> int:
+    sinograms = depth * (_SINOGRAMS_EACH + _RAYS * is_tilted) + _SINOGRAMS
     return source.dtype.itemsize * ((depth * _IMAGES_EACH + _IMAGES) * side**2 + sinograms * views * source.bins)
 
 
@@ -53,7 +53,9 @@ class Volume:
     `read_plain` may be replaced, if checkpoints that record no axis know the scan by another reading of its file.
     """
 
-    def __init__(self, source: Rows, orbit: Orbit, plan: Plan, given: tuple[Any, Any, Any], budget: Budget) -> None:
+    def __init__(
+        self, source: Sinograms, orbit: Orbit, plan: Plan, given: tuple[Any, Any, Any], budget: Budget
+    ) -> None:
         (self.read, self.rows, self.bins, _), (center, self.size, self.limits) = source, given
         self.source, self.read_plain, self.orbit, self.plan = source, source.read, orbit, plan
         lower = as_limits(self.limits).lower
@@ -65,7 +67,7 @@ class Volume:
         self._rays = functools.lru_cache(1)(orbit.rays)
 
     def center_at(self, row: int) -> float:
-        return self.axis.center + self.axis.lean * (self.rows.index(row) - (len(self.rows) - 1) / 2)
+        return self.axis.center + self.axis.tilt * (self.rows.index(row) - (len(self.rows) - 1) / 2)
 
     def examined(self, row: int) -> Examined:
         return self._middle if row == self.rows[len(self.rows) // 2] else self._examine(row)
@@ -89,7 +91,7 @@ class Volume:
     def bytes_for(self, depth: int) -> int:
         """The memory that so many slices take when solved together."""
         side = self.side + 2 * self._margin
-        return _bytes(self.source, len(self.orbit.angles), side, depth, leans=bool(self.axis.lean))
+        return _bytes(self.source, len(self.orbit.angles), side, depth, is_tilted=bool(self.axis.tilt))
 
     def window(self, margin: int) -> Window:
         return Window(((margin, margin),) * 2 if margin else ())
@@ -98,10 +100,10 @@ class Volume:
         return Slice(row.cleaned, self.orbit, self.side + 2 * row.margin, row.center, self.limits)
 
     def model(self, whole: Slice) -> ForwardModel:
-        lean = [f"The axis leans by {self.axis.lean:.2g} bins a row, which was followed."] * bool(self.axis.lean)
+        tilt = [f"The axis leans by {self.axis.tilt:.2g} bins a row, which was followed."] * bool(self.axis.tilt)
         model = whole.model(self.plan.noise, self._rays(whole.side, self.bins, whole.center))
         return model._replace(
-            doubts=self.doubts + doubts(whole.cleaned, signed=self.signed), corrections=(*lean, *model.corrections)
+            doubts=self.doubts + doubts(whole.cleaned, signed=self.signed), corrections=(*tilt, *model.corrections)
         )
 
     @functools.cached_property

@@ -26,7 +26,11 @@ from feasibly.operators.base import Operator
 from feasibly.sets.base import Family
 
 _TUNING = Tuning(
-    strength=1.1, knee=0.45, settled=1.5e-3, slack=0.05, advice="check the mask, the sensitivities and k-space's layout"
+    strength=1.1,
+    huber_threshold=0.45,
+    settled=1.5e-3,
+    slack=0.05,
+    advice="check the mask, the sensitivities and k-space's layout",
 )
 
 

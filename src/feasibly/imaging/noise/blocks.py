@@ -18,7 +18,7 @@ SQUARED_RADII = np.bincount(RING, _DOWN**2 + _ACROSS**2) / np.bincount(RING)
 _HALVES = [(RING > 0) & (half == (_DOWN + _ACROSS) % 2) for half in (0, 1)]
 
 
-class Blocks(NamedTuple):
+class ImageBlocks(NamedTuple):
     power: np.ndarray  # (channels, blocks, 64), after mixing the channels
     means: np.ndarray  # (blocks,), over all channels
     dark: np.ndarray  # whether pixels pile up at the picture's lowest value: either clipping, or no photons
@@ -28,11 +28,11 @@ class Blocks(NamedTuple):
         """Whether nearly all touch the lowest value, as for photons on an empty sky. Calm is mere chance then."""
         return bool(self.dark.mean() > 0.9)
 
-    def chosen(self, which: np.ndarray) -> "Blocks":
-        return Blocks(self.power[:, which], self.means[which], self.dark[which])
+    def chosen(self, which: np.ndarray) -> "ImageBlocks":
+        return ImageBlocks(self.power[:, which], self.means[which], self.dark[which])
 
 
-def cut_blocks(image: np.ndarray, basis: np.ndarray) -> Blocks | None:
+def cut_blocks(image: np.ndarray, basis: np.ndarray) -> ImageBlocks | None:
     """From (channels, planes, rows, columns) with NaN for gaps. None if too few blocks are fit to show the noise."""
     if min(image.shape[2:]) < 2 * SIDE:
         return None
@@ -56,7 +56,7 @@ def cut_blocks(image: np.ndarray, basis: np.ndarray) -> Blocks | None:
     del blocks, lines
     means, spectra = spectra.mean(axis=(0, 2)), np.tensordot(basis, spectra, 1)
     spectra = spectra @ np.kron(cosines(SIDE), cosines(SIDE)).T
-    return Blocks(np.square(spectra, out=spectra), means, dark[usable])
+    return ImageBlocks(np.square(spectra, out=spectra), means, dark[usable])
 
 
 def calm_order(power: np.ndarray, expected: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

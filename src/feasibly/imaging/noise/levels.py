@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feasibly.imaging.noise.blocks import RING, Blocks, by_ring, calm_order, calm_power
+from feasibly.imaging.noise.blocks import RING, ImageBlocks, by_ring, calm_order, calm_power
 
 _FEWEST_BLOCKS = 12  # at one level of brightness
 _SCATTER = 0.15  # of the log variance that is measured at a level
@@ -40,7 +40,7 @@ class _Points(NamedTuple):
         return np.linalg.lstsq(terms * weights[:, None], values * weights)[0]
 
 
-def _measure(blocks: Blocks, spectrum: np.ndarray, shared: bool, *, blurred: bool) -> _Points:
+def _measure(blocks: ImageBlocks, spectrum: np.ndarray, shared: bool, *, blurred: bool) -> _Points:
     """The power of the calm blocks at each level, in the rings that show the noise best."""
     means, power = blocks.means, blocks.power[0]
     even = means.min() + np.ptp(means) * np.linspace(0, 1, 13) ** 2
@@ -93,7 +93,7 @@ def _hump(points: _Points) -> Curve:
     return Curve(x, np.clip(fitted, usual / 4, 2.5 * usual), straight=False)
 
 
-def variance_curve(blocks: Blocks, highest: float, *, photons_only: bool) -> Curve | None:
+def variance_curve(blocks: ImageBlocks, highest: float, *, photons_only: bool) -> Curve | None:
     """The simplest curve that explains the blocks, up to the `highest` sample. None stands for a constant."""
     lit_blocks = blocks.power[0, ~blocks.dark if blocks.dark.mean() < 0.8 else slice(None)]
     rings = np.ones(7) if blocks.are_sparse else by_ring(calm_power(lit_blocks)[0])

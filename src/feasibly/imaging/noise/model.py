@@ -11,7 +11,7 @@ class Noise(NamedTuple):
     level: float  # the root mean square over all samples
     effective: float  # the level of white noise that would hide as much detail
     #: Each sample's variance over the mean variance, if they differ. It broadcasts to the data.
-    unevenness: np.ndarray | None = None
+    relative_variance: np.ndarray | None = None
     photon: float = 0.0  # what one photon adds to a sample, if the variance grows with the signal
-    #: For pictures, (channels, 8, 8): the variance of each cosine of a patch where `unevenness` is 1.
-    bands: np.ndarray | None = None
+    #: For pictures, (channels, 8, 8): the variance of each cosine of a patch where `relative_variance` is 1.
+    dct_variances: np.ndarray | None = None

@@ -9,7 +9,7 @@ from feasibly.imaging.noise.blurred import SpectralFit
 from feasibly.imaging.noise.levels import Curve, variance_curve
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rows import row_noise
-from feasibly.imaging.noise.spectrum import colour_bands, noise_spectrum
+from feasibly.imaging.noise.spectrum import colour_dct_variances, noise_spectrum
 from feasibly.operators.patches import SIDE, cosines
 
 _SAMPLED = 200_000  # pixels, for the channels' correlation
@@ -19,11 +19,11 @@ _LEAST_UNEVEN = 0.15  # the relative spread of the variances that is worth the m
 _MOST_UNEVEN = 10  # within reach of a patch: with more, the steps toward the data are too inexact
 
 
-class Survey(NamedTuple):
+class NoiseSurvey(NamedTuple):
     """The noise of channels that are treated together. The variance of a cosine is its band times the curve."""
 
     channels: slice
-    bands: np.ndarray  # (channels, 8, 8), after mixing them
+    dct_variances: np.ndarray  # (channels, 8, 8), after mixing them
     curve: Curve | None
     most: float = np.inf  # the calm blocks' power at middle frequencies, noise or not
     trust: float = 1.0  # that it is noise
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
 
     @property
     def variance(self) -> float:
-        return float(self.bands.mean())
+        return float(self.dct_variances.mean())
 
     @property
     def photon(self) -> float:
@@ -62,47 +62,54 @@ def colour_basis(image: np.ndarray) -> np.ndarray:
     return cosines(len(image)) if alike else np.eye(len(image))
 
 
-def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[Survey]:
+def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[NoiseSurvey]:
     """From a picture with NaN for gaps."""
     if has_plain_alpha(image):  # any noise leaves it as it is, and that of the colours keeps the weights even
         colours = survey(image[:3], basis[:3, :3], blurred=blurred)
-        return [*colours, colours[0]._replace(channels=slice(3, 4), bands=colours[0].bands.mean(0, keepdims=True))]
+        return [
+            *colours,
+            colours[0]._replace(channels=slice(3, 4), dct_variances=colours[0].dct_variances.mean(0, keepdims=True)),
+        ]
     if len(image) > 1 and basis[0, 0] < 1:
         return [_survey(image, slice(len(image)), basis, blurred)]
     return [_survey(image[c : c + 1], slice(c, c + 1), np.ones((1, 1)), blurred) for c in range(len(image))]
 
 
-def _survey(image: np.ndarray, channels: slice, basis: np.ndarray, blurred: bool) -> Survey:
+def _survey(image: np.ndarray, channels: slice, basis: np.ndarray, blurred: bool) -> NoiseSurvey:
     blocks = cut_blocks(image, basis)
     if blocks is None:
-        return Survey(channels, np.full((len(image), SIDE, SIDE), row_noise(image) ** 2), None)
+        return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), row_noise(image) ** 2), None)
     curve = variance_curve(blocks, float(np.nanmax(image)), photons_only=blurred)
     if curve is not None and not curve.straight and noise_spectrum(blocks.power[0], image[0].size).trust < 0.5:
         curve = None  # it has followed the texture
     if curve is not None and blocks.are_sparse:
-        return Survey(channels, np.full((len(image), SIDE, SIDE), 1.0), curve)
+        return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), 1.0), curve)
     if curve is not None and curve.straight:  # blocks with few photons are calm by chance
         variances = curve(blocks.means)
         blocks = blocks.chosen(variances >= min(variances.mean() / 2, np.quantile(variances, 0.6)))
     elif (~blocks.dark).mean() > 0.02:
         blocks = blocks.chosen(~blocks.dark)
     power = blocks.power if curve is None else blocks.power / curve(blocks.means)[:, None]
-    brightness, bands = colour_bands(power, image[0].size)
-    return Survey(channels, bands.reshape(-1, SIDE, SIDE), curve, brightness.most, brightness.trust, brightness.is_flat)
+    brightness, dct_variances = colour_dct_variances(power, image[0].size)
+    return NoiseSurvey(
+        channels, dct_variances.reshape(-1, SIDE, SIDE), curve, brightness.most, brightness.trust, brightness.is_flat
+    )
 
 
-def white_survey(channels: int, level: float) -> list[Survey]:
-    return [Survey(slice(None), np.full((channels, SIDE, SIDE), level**2), None)]
+def white_survey(channels: int, level: float) -> list[NoiseSurvey]:
+    return [NoiseSurvey(slice(None), np.full((channels, SIDE, SIDE), level**2), None)]
 
 
-def noise_of(image: np.ndarray, surveys: list[Survey], *, blurred: bool, least_uneven: float = _LEAST_UNEVEN) -> Noise:
+def noise_of(
+    image: np.ndarray, surveys: list[NoiseSurvey], *, blurred: bool, least_uneven: float = _LEAST_UNEVEN
+) -> Noise:
     """The model for a picture without gaps."""
     from scipy.ndimage import maximum_filter, uniform_filter
 
     width = 5 if blurred else 7  # of the square whose mean is taken for a sample's brightness
     if len(surveys) == 1 and surveys[0].curve is None:
         level = surveys[0].variance ** 0.5
-        return Noise(level, level, bands=surveys[0].bands)
+        return Noise(level, level, dct_variances=surveys[0].dct_variances)
     variances = np.empty(image.shape, image.dtype)
     for part in surveys:
         own = image[part.channels]
@@ -113,23 +120,25 @@ def noise_of(image: np.ndarray, surveys: list[Survey], *, blurred: bool, least_u
     mean = float(variances.mean(dtype=np.float64))
     if not mean > 0:
         return Noise(0.0, 0.0)
-    bands = np.concatenate([(part.bands + 1e-300) / (part.variance + 1e-300) * mean for part in surveys])
+    dct_variances = np.concatenate(
+        [(part.dct_variances + 1e-300) / (part.variance + 1e-300) * mean for part in surveys]
+    )
     if blurred and variances.std(dtype=np.float64) < least_uneven * mean:
-        return Noise(mean**0.5, mean**0.5, bands=bands)
-    unevenness = np.maximum(variances / mean, 1e-4, out=variances)
-    return Noise(mean**0.5, mean**0.5, unevenness, max(part.photon for part in surveys), bands)
+        return Noise(mean**0.5, mean**0.5, dct_variances=dct_variances)
+    relative_variance = np.maximum(variances / mean, 1e-4, out=variances)
+    return Noise(mean**0.5, mean**0.5, relative_variance, max(part.photon for part in surveys), dct_variances)
 
 
-def noise_in_tile(image: np.ndarray, surveys: list[Survey], whole: Noise, *, blurred: bool) -> Noise:
+def noise_in_tile(image: np.ndarray, surveys: list[NoiseSurvey], whole: Noise, *, blurred: bool) -> Noise:
     """As uneven as the whole's, and with the same corrections of its level."""
-    if whole.unevenness is None or whole.bands is None:
+    if whole.relative_variance is None or whole.dct_variances is None:
         return whole
     own = noise_of(image, surveys, blurred=blurred, least_uneven=0.0)
-    louder = own.level / float(whole.bands.mean()) ** 0.5
+    louder = own.level / float(whole.dct_variances.mean()) ** 0.5
     return own._replace(level=whole.level * louder, effective=whole.effective * louder)
 
 
-def under_blur(noise: Noise, surveys: list[Survey], fit: SpectralFit | None, seams: float) -> Noise:
+def under_blur(noise: Noise, surveys: list[NoiseSurvey], fit: SpectralFit | None, seams: float) -> Noise:
     """The calm blocks' model, corrected by the brightness's periodogram and by the variance that JPEG's seams show."""
     if fit is not None and not seams and all(part.is_flat for part in surveys):
         fit = fit._replace(is_coloured=False)  # a hump is the scene's then, as of a fence
@@ -137,10 +146,10 @@ def under_blur(noise: Noise, surveys: list[Survey], fit: SpectralFit | None, sea
     return noise._replace(level=max(noise.level, seams**0.5), effective=max(noise.effective, _SEAMS * seams**0.5))
 
 
-def _by_periodogram(noise: Noise, surveys: list[Survey], fit: SpectralFit | None) -> Noise:
-    if fit is None or noise.bands is None or not noise.level:
+def _by_periodogram(noise: Noise, surveys: list[NoiseSurvey], fit: SpectralFit | None) -> Noise:
+    if fit is None or noise.dct_variances is None or not noise.level:
         return noise
-    brightness = noise.bands[0].ravel()
+    brightness = noise.dct_variances[0].ravel()
     if not fit.is_exposed and np.ptp(brightness) > 0:
         return noise._replace(effective=max(noise.level, float(brightness[RING == 3].mean()) ** 0.5))
     if not (fit.is_coloured and fit.is_exposed):
@@ -149,7 +158,7 @@ def _by_periodogram(noise: Noise, surveys: list[Survey], fit: SpectralFit | None
         if fit.white > 1.5 * level**2:  # the calm blocks are only the quietest
             level = min(fit.white**0.5, 2 * level)
         return noise._replace(level=level, effective=level)
-    most = 4 * max(part.most for part in surveys) * (1 if noise.unevenness is None else np.inf)
+    most = 4 * max(part.most for part in surveys) * (1 if noise.relative_variance is None else np.inf)
     # JPEG wipes the noise from calm blocks and leaves it beside edges. Far more than they show is a wrong PSF's doing.
     return noise._replace(
         level=max(noise.level, min(fit.mean, most / 3) ** 0.5),

@@ -9,7 +9,7 @@ import numpy as np
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rows import median_of_sorted, row_noise, scatter
 
-_BANDS, _LEVELS = 8, 3  # stretches of the detector, and groups of like attenuation in each
+_STRIPS, _LEVELS = 8, 3  # stretches of the detector, and groups of like attenuation in each
 _LEAST_GROUP = 40  # samples
 _MOST_VIEWS = 96
 _DEEPEST = 12.0  # a range of line integrals beyond this is in other units than nature's
@@ -26,13 +26,13 @@ def _law(details: np.ndarray, levels: np.ndarray, places: np.ndarray) -> np.ndar
     from scipy.optimize import lsq_linear
 
     groups, logs, known = [], [], np.isfinite(details)
-    for band in np.array_split(np.arange(len(places)), _BANDS):
-        own, level = (part[:, band][known[:, band]] for part in (details, levels))
+    for strip in np.array_split(np.arange(len(places)), _STRIPS):
+        own, level = (part[:, strip][known[:, strip]] for part in (details, levels))
         for group in np.array_split(np.argsort(level), max(min(_LEVELS, len(level) // _LEAST_GROUP), 1)):
             if len(group) >= _LEAST_GROUP and (size := scatter(own[group])):
-                groups.append((median_of_sorted(level[group]), places[band].mean()))
+                groups.append((median_of_sorted(level[group]), places[strip].mean()))
                 logs.append(2 * np.log(size))
-    if len(logs) < _BANDS:
+    if len(logs) < _STRIPS:
         return None
     chance, spread = 10 * len(logs) / np.count_nonzero(known), np.var(logs)  # the first is the variance of one of them
     if spread <= 2.5 * chance:
@@ -55,7 +55,7 @@ def ray_noise(y: np.ndarray, filled: np.ndarray, *, striped: bool) -> Noise:
         rows = (rows - filled[live].mean(axis=0)) / np.sqrt(1 - 1 / len(live))
     level = row_noise(rows)
     even = Noise(level, level)
-    if not level or y.shape[1] < 6 * _BANDS:
+    if not level or y.shape[1] < 6 * _STRIPS:
         return even
     levels, places = uniform_filter1d(filled, 3), np.linspace(-1, 1, y.shape[1])
     law = _law(np.diff(rows, 2) / np.sqrt(6), levels[some, 1:-1], places[1:-1])

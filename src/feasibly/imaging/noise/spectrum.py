@@ -19,7 +19,7 @@ _SLOWING, _CHROMA_SLOWING = 0.6, 2.5  # the most that a low ring's slope may be,
 
 
 class Spectrum(NamedTuple):
-    bands: np.ndarray  # the variances of a block's 64 cosines
+    dct_variances: np.ndarray  # the variances of a block's 64 cosines
     most: float  # the calmest blocks' power in ring 2, noise or not
     trust: float  # from 0 to 1, that what is not white in them is noise
     is_flat: bool = False  # whether they are plainly white, and not just taken to be
@@ -66,20 +66,22 @@ def noise_spectrum(power: np.ndarray, pixels: int, brightness: Spectrum | None =
         most = max(slope, 0) * (_CHROMA_SLOWING if chroma and steep else _SLOWING)
     # Within a ring the measured shape stands, as scanning and mosaics favour some directions.
     shape = np.where(RING > 2, np.maximum(calmest / rings[RING], 0.1), 1) ** 0.75
-    bands = np.maximum(accepted[RING] * shape, _ROUNDED_AWAY * accepted[3])
+    dct_variances = np.maximum(accepted[RING] * shape, _ROUNDED_AWAY * accepted[3])
     trust = _trust(power, rings, evenness, pixels) if brightness is None else brightness.trust
     if brightness is not None:  # more than this is the scene's own colour
-        bands = np.minimum(bands, 4 * brightness.bands[RING == 1].mean())
-    return Spectrum(white + trust**2 * (bands - white), rings[2], trust if rings[4] > 2 * rings[6] else 1.0)
+        dct_variances = np.minimum(dct_variances, 4 * brightness.dct_variances[RING == 1].mean())
+    return Spectrum(white + trust**2 * (dct_variances - white), rings[2], trust if rings[4] > 2 * rings[6] else 1.0)
 
 
-def colour_bands(power: np.ndarray, pixels: int) -> tuple[Spectrum, np.ndarray]:
-    """The brightness's spectrum, and the bands of all channels."""
+def colour_dct_variances(power: np.ndarray, pixels: int) -> tuple[Spectrum, np.ndarray]:
+    """The brightness's spectrum, and the dct_variances of all channels."""
     brightness = noise_spectrum(power[0], pixels)
-    bands = np.array([brightness.bands, *(noise_spectrum(own, pixels, brightness).bands for own in power[1:])])
-    middle, top = by_ring(bands[0])[[3, 6]]
+    dct_variances = np.array(
+        [brightness.dct_variances, *(noise_spectrum(own, pixels, brightness).dct_variances for own in power[1:])]
+    )
+    middle, top = by_ring(dct_variances[0])[[3, 6]]
     fine = [np.median(own[:, RING == 4].mean(axis=1)) for own in power]
-    if len(bands) > 1 and middle > 2 * top and max(fine[1:]) < 0.3 * fine[0]:
-        bands[0] = np.maximum(0.9 * bands[0], _COLOUR_ROUNDED_AWAY * middle)
-        bands[1:] = np.maximum(bands[1:], bands[0] / 2)
-    return brightness, bands
+    if len(dct_variances) > 1 and middle > 2 * top and max(fine[1:]) < 0.3 * fine[0]:
+        dct_variances[0] = np.maximum(0.9 * dct_variances[0], _COLOUR_ROUNDED_AWAY * middle)
+        dct_variances[1:] = np.maximum(dct_variances[1:], dct_variances[0] / 2)
+    return brightness, dct_variances

@@ -18,7 +18,7 @@ Loaded = TypeVar("Loaded")
 Watcher = Callable[[float], None]
 
 
-class Cuts(NamedTuple):
+class Spans(NamedTuple):
     """Spans of one length. The outermost `guard` entries of an overlap are dropped, and the others fade."""
 
     size: int
@@ -49,7 +49,7 @@ class Cuts(NamedTuple):
         return shares[near.index(index)], shares[: near.index(index)].sum(axis=0)
 
 
-def fading(grid: Sequence[Cuts], place: Sequence[int]) -> np.ndarray:
+def fading(grid: Sequence[Spans], place: Sequence[int]) -> np.ndarray:
     """The share of the way from the earlier tiles' mean to this tile. Unlike a weighted sum, it passes no limit."""
     own, all_so_far = np.ones((), np.float32), np.ones((), np.float32)
     for axis, index in zip(grid[::-1], place[::-1], strict=True):
@@ -58,18 +58,18 @@ def fading(grid: Sequence[Cuts], place: Sequence[int]) -> np.ndarray:
     return np.divide(own, all_so_far, out=own, where=all_so_far > 0)
 
 
-def cuts(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> Cuts:
+def cuts(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> Spans:
     """As few spans as can be, starting at multiples of the `grain`. Several need a `longest` of twice the overlap."""
     if longest >= size:
-        return Cuts(size, size, (0,), guard)
+        return Spans(size, size, (0,), guard)
     count = math.ceil((size - overlap) / (longest - (longest - size) % grain - overlap))
     length = math.ceil((size - overlap) / count) + overlap
     length += (size - length) % grain
     starts = np.linspace(0, (size - length) // grain, count)
-    return Cuts(size, length, tuple(grain * round(at) for at in starts), guard)
+    return Spans(size, length, tuple(grain * round(at) for at in starts), guard)
 
 
-class Crew(NamedTuple):
+class Workers(NamedTuple):
     """Who works on the pieces, and the meter that shows it. Only rank 0 is handed the results."""
 
     team: Team | None = None

@@ -17,7 +17,7 @@ from feasibly.backends.selector import to_host
 from feasibly.files.errors import system_fault
 
 
-class Shelf:
+class Store:
     """Leaves them where they are."""
 
     def put(self, tree: Any) -> Any:
@@ -44,7 +44,7 @@ class _Kept(NamedTuple):
     slots: list[_Slot]
 
 
-class FileShelf(Shelf):
+class SpillFile(Store):
     """One file without a name. A place in it is used again once nothing refers to what was put there."""
 
     def __init__(self, backend: Backend, folder: Path | None) -> None:

@@ -9,7 +9,7 @@ from feasibly.core.memory import Budget, budget
 from feasibly.core.meter import Meter
 from feasibly.engine.driver import Callback
 from feasibly.imaging.job import Job
-from feasibly.imaging.partition.overlap import Crew
+from feasibly.imaging.partition.overlap import Workers
 from feasibly.imaging.pictures.overview import Source
 from feasibly.imaging.pictures.picture import has_colour
 from feasibly.imaging.pictures.psf import as_psf, mended
@@ -131,6 +131,6 @@ def _source(image: Any, colour: bool | None) -> Source:
 
 def _alone(source: Source, task: Restoring, job: Job, room: Budget, progress: bool) -> Recovery:
     with contextlib.closing(Meter("recovering", "tiles")) as meter:
-        result = Tiles(source, task, job, room, Crew(None, meter if progress else None)).result()
+        result = Tiles(source, task, job, room, Workers(None, meter if progress else None)).result()
     assert result is not None
     return result

@@ -13,9 +13,9 @@ from feasibly.engine.driver import Callback
 from feasibly.imaging.check import meet
 from feasibly.imaging.job import Job
 from feasibly.imaging.noise.pictures import colour_basis
-from feasibly.imaging.pictures.picture import Layout
+from feasibly.imaging.pictures.picture import ChannelsFirst
 from feasibly.imaging.pictures.restoring import Restoring
-from feasibly.imaging.priors.patches import Denoiser, Likeness, Shrinker
+from feasibly.imaging.priors.patches import Denoiser, NonLocalMeans, Shrinker
 from feasibly.imaging.recover import Plan, PriorName
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.window import Window, neutral
@@ -30,7 +30,7 @@ _TENSION = 0.15
 _STEPS = 60
 # The patches are shrunk as for noise that falls between these shares of the image's contrast.
 _LEVELS = np.geomspace(0.12, 0.025, 10)
-_LIKENESS = Likeness(1.0, 0.3)
+_LIKENESS = NonLocalMeans(1.0, 0.3)
 
 
 def inpaint(
@@ -74,38 +74,38 @@ def inpaint(
     >>> round(float(fs.imaging.inpaint(ramp, (ramp == 8) & (np.arange(9) == 4)).x[4, 4]), 3)
     8.0
     """
-    job, layout = Job(image, sets, backend, callback, progress, checkpoint), Layout(image, colour)
+    job, picture = Job(image, sets, backend, callback, progress, checkpoint), ChannelsFirst(image, colour)
     plan = Plan(noise, prior, pilot, "patches")
     hole = np.asarray(to_host(as_mask("mask", mask)))
-    if layout.colour and hole.shape == layout.shape:
+    if picture.colour and hole.shape == picture.shape:
         hole = np.moveaxis(hole, -1, 0)
-    elif hole.shape != layout.planes.shape[layout.axes[0] :]:
-        raise ValueError(f"mask has shape {hole.shape}, but the image has {layout.shape}")
-    gaps = np.isnan(layout.planes)
+    elif hole.shape != picture.planes.shape[picture.axes[0] :]:
+        raise ValueError(f"mask has shape {hole.shape}, but the image has {picture.shape}")
+    gaps = np.isnan(picture.planes)
     hole, ignored = hole | gaps, int(np.count_nonzero(gaps & ~hole))
-    if hole.all(axis=layout.axes).any():
+    if hole.all(axis=picture.axes).any():
         raise ValueError("mask covers the whole image: it must be true only where pixels are missing")
-    y = np.where(hole, 0, layout.planes)
+    y = np.where(hole, 0, picture.planes)
     box = Box(*(limits or (float(y[~hole].min()), float(y[~hole].max()))))
-    job.look_through(Window(colour=layout.colour))
+    job.look_through(Window(colour=picture.colour))
     if noise is not None:
         with job, job.backend.context():
-            layout.planes = to_host(_fill(job, y, hole, layout.axes, _TENSION, [], coarse=True))
-        layout.top = None
-        result = Restoring(plan, limits).recover(job, layout)
+            picture.planes = to_host(_fill(job, y, hole, picture.axes, _TENSION, [], coarse=True))
+        picture.top = None
+        result = Restoring(plan, limits).recover(job, picture)
         return result._replace(ignored=result.ignored + ignored)
 
     saved = job.resume([(y, hole, box)], plan.label)
     with job, job.backend.context():
         known = [KnownValues(neutral(~hole), neutral(y)), box, *job.sets]
-        x = job.place(saved["x"]) if saved else _fill(job, y, hole, layout.axes, _TENSION, job.sets, coarse=False)
+        x = job.place(saved["x"]) if saved else _fill(job, y, hole, picture.axes, _TENSION, job.sets, coarse=False)
         if plan.prior == "patches" and hole.any() and "prior" not in (saved or ()):
-            x = _continued(job, x, y, hole, layout.axes, plan.pilot)
+            x = _continued(job, x, y, hole, picture.axes, plan.pilot)
         job.save(x, [], last=True)
         x = job.backend.xp.where(job.place(hole), meet(job, known, x), job.place(y))
-        bound = float(job.backend.xp.sum(slope_lengths(job.backend, x, layout.axes), dtype=job.backend.wide))
+        bound = float(job.backend.xp.sum(slope_lengths(job.backend, x, picture.axes), dtype=job.backend.wide))
         job.log_stage(0.0, bound)
-        sets = [known[0], TotalVariationBall(bound, axes=layout.axes), *known[1:]]
+        sets = [known[0], TotalVariationBall(bound, axes=picture.axes), *known[1:]]
         return job.finish(sets, x, noise=0.0, bound=bound, ignored=ignored)
 
 

@@ -11,7 +11,7 @@ from feasibly.files.maps import copied
 from feasibly.imaging.data_term import Fitting
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel, Smoothing, Tile
-from feasibly.imaging.pictures.picture import Character, Layout
+from feasibly.imaging.pictures.picture import ChannelsFirst, Character
 from feasibly.imaging.pictures.restoring import Restoring
 from feasibly.imaging.pictures.shapes import has_solid_shapes
 from feasibly.imaging.priors.curvature import Response
@@ -78,11 +78,13 @@ class Overview(NamedTuple):
     is_solid: bool = False
     smoothing: Smoothing | None = None  # for noise of the character's level
 
-    def model(self, task: Restoring, job: Job, layout: Layout, core: Any = (), origin: Any = (0, 0)) -> ForwardModel:
-        model, smoothing = task.model(job, layout, self.character), self.smoothing
+    def model(
+        self, task: Restoring, job: Job, picture: ChannelsFirst, core: Any = (), origin: Any = (0, 0)
+    ) -> ForwardModel:
+        model, smoothing = task.model(job, picture, self.character), self.smoothing
         if smoothing is not None:
             louder = self.loudness(model)
-            smoothing = Smoothing(smoothing.noise * louder, smoothing.knee, smoothing.weight * louder**2)
+            smoothing = Smoothing(smoothing.noise * louder, smoothing.huber_threshold, smoothing.weight * louder**2)
         return model._replace(tile=Tile(self.character.contrast, self.is_solid, core, origin), smoothing=smoothing)
 
     def loudness(self, model: ForwardModel) -> float:
@@ -97,7 +99,7 @@ def _character(source: Source, task: Restoring, pixels: int) -> Character:
         side = min(_SAMPLED_SIDE, math.isqrt(pixels // 8))
         blocks = _blocks(source, (1, side, side), pixels)
         sample = np.ma.concatenate([block if source.ndim == 3 else block[None] for block in blocks])
-    return Layout(sample, source.colour).examine(task.kernel, task.plan.noise)[0]
+    return ChannelsFirst(sample, source.colour).examine(task.kernel, task.plan.noise)[0]
 
 
 class _Trial(NamedTuple):
@@ -105,8 +107,8 @@ class _Trial(NamedTuple):
     settings: Settings  # with the variation of one pixel, and the noise where it is as loud as the whole's
 
 
-def _tried(view: Overview, task: Restoring, job: Job, layout: Layout, prior: str) -> tuple[_Trial, Fitting]:
-    model = view.model(task, job, layout)
+def _tried(view: Overview, task: Restoring, job: Job, picture: ChannelsFirst, prior: str) -> tuple[_Trial, Fitting]:
+    model = view.model(task, job, picture)
     x = job.place(task.start(model))
     run = Recovering(Fitting(job, model, x.dtype), x, Settings(0.0), None)
     check_scale(run.work)
@@ -123,15 +125,17 @@ def overview(source: Source, task: Restoring, job: Job, pixels: int) -> Overview
     may_be_solid = plan.is_open and task.kernel.size > 1 and not view.character.scattered
     if not (may_be_solid or plan.prior == "variation"):
         return view
-    layouts = [Layout(block, source.colour) for block in _blocks(source, tried_shape(source, task.kernel), _TRIED)]
+    pictures = [
+        ChannelsFirst(block, source.colour) for block in _blocks(source, tried_shape(source, task.kernel), _TRIED)
+    ]
     with job.backend.context():
         if may_be_solid:
-            shown = np.stack([_tried(view, task, job.unseen(), own, "patches")[0].shown for own in layouts])
+            shown = np.stack([_tried(view, task, job.unseen(), own, "patches")[0].shown for own in pictures])
             if not has_solid_shapes(shown):
                 return view
         found = []
-        for layout in layouts:
-            trial, work = _tried(view, task, job.unseen(), layout, "variation")
+        for picture in pictures:
+            trial, work = _tried(view, task, job.unseen(), picture, "variation")
             found.append(trial.settings[:3])
         # The weights of a picture that has the mean of their slopes and noise.
         (noises, smoothings, slopes), model = np.transpose(found), work.model
@@ -139,5 +143,7 @@ def overview(source: Source, task: Restoring, job: Job, pixels: int) -> Overview
         mean = Settings(
             louder * math.sqrt(np.mean(noises**2)), min(smoothings), pixels * np.mean(slopes), warming_up=False
         )
-        noise, knee, weight = smoothing_for(work, Response(work), mean)
-    return view._replace(is_solid=may_be_solid, smoothing=Smoothing(noise / louder, knee, weight / louder**2))
+        noise, huber_threshold, weight = smoothing_for(work, Response(work), mean)
+    return view._replace(
+        is_solid=may_be_solid, smoothing=Smoothing(noise / louder, huber_threshold, weight / louder**2)
+    )

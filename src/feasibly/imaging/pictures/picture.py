@@ -12,7 +12,7 @@ from feasibly.imaging.noise.blurred import fit_spectrum
 from feasibly.imaging.noise.jpeg import seam_variance
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.pictures import (
-    Survey,
+    NoiseSurvey,
     colour_basis,
     has_plain_alpha,
     noise_in_tile,
@@ -48,7 +48,7 @@ class Character(NamedTuple):
     """What holds for a picture as a whole."""
 
     basis: np.ndarray
-    surveys: list[Survey]
+    surveys: list[NoiseSurvey]
     noise: Noise
     scattered: bool
     star_width: float | None
@@ -57,7 +57,7 @@ class Character(NamedTuple):
     contrast: float
 
 
-class Layout:
+class ChannelsFirst:
     """An image with its colour axis, if any, moved to the front, where the kernels want it. Gaps are NaN."""
 
     def __init__(self, image: Any, colour: bool | None) -> None:
@@ -127,7 +127,7 @@ class Layout:
         return ForwardModel(
             A,
             Samples(*map(self._as_given, samples)),
-            noise._replace(unevenness=self._as_given(noise.unevenness)),
+            noise._replace(relative_variance=self._as_given(noise.relative_variance)),
             self.axes,
             bounds,
             tuning,
@@ -153,7 +153,7 @@ def _is_spotted(image: np.ndarray) -> bool:
     return bool(np.mean(detail**3) > 0.3 * np.mean(detail**2) ** 1.5)
 
 
-def _samples(image: np.ndarray, surveys: list[Survey], top: float | None, psf: np.ndarray) -> Samples:
+def _samples(image: np.ndarray, surveys: list[NoiseSurvey], top: float | None, psf: np.ndarray) -> Samples:
     missing = np.isnan(image)
     for part in surveys:
         missing[part.channels] |= spikes(image[part.channels], part.deviations, part.photon, psf)

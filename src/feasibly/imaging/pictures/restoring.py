@@ -6,7 +6,7 @@ import numpy as np
 
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel, Tuning
-from feasibly.imaging.pictures.picture import Character, Layout
+from feasibly.imaging.pictures.picture import ChannelsFirst, Character
 from feasibly.imaging.pictures.psf import margins_of
 from feasibly.imaging.recover import Plan, recover
 from feasibly.imaging.recovery import Recovery
@@ -16,12 +16,14 @@ from feasibly.operators.base import Operator
 
 _DEBLURRING = Tuning(
     strength=1.7,
-    knee=0.7,
+    huber_threshold=0.7,
     settled=1.1e-3,
     slack=0.01,
     advice="check the PSF's size and direction, and that the planes of a stack are not channels or times",
 )
-_DENOISING = Tuning(strength=1.9, knee=0.45, settled=2e-3, slack=0.01, advice="check the limits and any further sets")
+_DENOISING = Tuning(
+    strength=1.9, huber_threshold=0.45, settled=2e-3, slack=0.01, advice="check the limits and any further sets"
+)
 
 
 class Restoring(NamedTuple):
@@ -36,26 +38,26 @@ class Restoring(NamedTuple):
     def kernel(self) -> np.ndarray:
         return np.ones((1, 1)) if self.psf is None else self.psf
 
-    def _operator(self, layout: Layout, psf: np.ndarray | None) -> Operator:
+    def _operator(self, picture: ChannelsFirst, psf: np.ndarray | None) -> Operator:
         if psf is None:
-            return Multiply(1, layout.planes.shape)
-        padding = margins_of(psf, layout.planes.ndim)
-        shape = tuple(size + sum(margin) for size, margin in zip(layout.planes.shape, padding, strict=True))
+            return Multiply(1, picture.planes.shape)
+        padding = margins_of(psf, picture.planes.ndim)
+        shape = tuple(size + sum(margin) for size, margin in zip(picture.planes.shape, padding, strict=True))
         return Convolution(neutral(psf), shape, boundary="valid")
 
-    def model(self, job: Job, layout: Layout, whole: Character | None = None) -> ForwardModel:
+    def model(self, job: Job, picture: ChannelsFirst, whole: Character | None = None) -> ForwardModel:
         """It also has the job look at the picture. A tile is given the character of the `whole`."""
-        job.look_through(Window(() if self.psf is None else margins_of(self.psf, self.psf.ndim), layout.colour))
-        A, tuning = self._operator(layout, self.psf), _DENOISING if self.psf is None else _DEBLURRING
-        return layout.model(A, self.kernel, tuning, self.plan.noise, self.limits, whole)
+        job.look_through(Window(() if self.psf is None else margins_of(self.psf, self.psf.ndim), picture.colour))
+        A, tuning = self._operator(picture, self.psf), _DENOISING if self.psf is None else _DEBLURRING
+        return picture.model(A, self.kernel, tuning, self.plan.noise, self.limits, whole)
 
     def start(self, model: ForwardModel) -> np.ndarray:
         values = model.samples.values
         return values if self.psf is None else np.pad(values, margins_of(self.psf, values.ndim), "edge")
 
-    def recover(self, job: Job, layout: Layout, model: ForwardModel | None = None) -> Recovery:
+    def recover(self, job: Job, picture: ChannelsFirst, model: ForwardModel | None = None) -> Recovery:
         model, identities = (
-            model or self.model(job, layout),
-            layout.identities(self._operator(layout, self.given), self.limits),
+            model or self.model(job, picture),
+            picture.identities(self._operator(picture, self.given), self.limits),
         )
         return recover(job, model, self.start(model), self.plan, identities)

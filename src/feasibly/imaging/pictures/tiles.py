@@ -17,10 +17,10 @@ from feasibly.core.memory import Budget
 from feasibly.files.limits import MAX_SAMPLES
 from feasibly.files.maps import release
 from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.partition.overlap import Crew, Cuts, Watcher, cuts, fading
+from feasibly.imaging.partition.overlap import Spans, Watcher, Workers, cuts, fading
 from feasibly.imaging.partition.results import result_array, result_bytes
 from feasibly.imaging.pictures.overview import Overview, Source, overview, tried_shape
-from feasibly.imaging.pictures.picture import Layout
+from feasibly.imaging.pictures.picture import ChannelsFirst
 from feasibly.imaging.pictures.psf import reaches
 from feasibly.imaging.pictures.restoring import Restoring
 from feasibly.imaging.recovery import Recovery, by_kind
@@ -49,8 +49,8 @@ def _saved_shape(checkpoint: Any) -> Shape | None:
 class Tiles:
     """`job` has the user's options. Under MPI, only rank 0 is given a result."""
 
-    def __init__(self, source: Source, task: Restoring, job: Job, budget: Budget, crew: Crew) -> None:
-        self.source, self.task, self.job, self.crew = source, task, job, crew
+    def __init__(self, source: Source, task: Restoring, job: Job, budget: Budget, workers: Workers) -> None:
+        self.source, self.task, self.job, self.workers = source, task, job, workers
         self.budget, self.widths = budget.within(job.backend.free_bytes()), (1, 1, *task.kernel.shape)[-3:]
         guards = [math.ceil(a + b) for a, b in zip((0, 0, *reaches(task.kernel))[-3:], _PATCH_REACHES, strict=True)]
         #: Each axis's overlap and guard.
@@ -111,21 +111,21 @@ class Tiles:
         return min(map(cost, itertools.product(*each_axis)))[2]
 
     def result(self) -> Recovery | None:
-        source, crew, job = self.source, self.crew, self.job
-        if crew.least(self._is_whole):
-            return self.task.recover(job, Layout(source.image[...], source.colour)) if crew.leads else None
-        crew.together(lambda: self.budget.require(self._least(), "the smallest tile"))
-        pixels = crew.least(self._sampled)
-        view = crew.together(lambda: overview(source, self.task, job, pixels))
+        source, workers, job = self.source, self.workers, self.job
+        if workers.least(self._is_whole):
+            return self.task.recover(job, ChannelsFirst(source.image[...], source.colour)) if workers.leads else None
+        workers.together(lambda: self.budget.require(self._least(), "the smallest tile"))
+        pixels = workers.least(self._sampled)
+        view = workers.together(lambda: overview(source, self.task, job, pixels))
         shape = tuple(source.image.shape)
-        room = crew.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
-        longest = crew.least(lambda: self._tile_shape(room))
+        room = workers.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
+        longest = workers.least(lambda: self._tile_shape(room))
         grid = [
             cuts(size, most, *own, _GRAIN) for size, most, own in zip(source.space, longest, self.overlaps, strict=True)
         ]
-        x = crew.together(lambda: result_array(shape, self.dtype, self.budget)[0] if crew.leads else None)
+        x = workers.together(lambda: result_array(shape, self.dtype, self.budget)[0] if workers.leads else None)
         parts, blank = self._fill(x, view, grid)
-        if not crew.leads:
+        if not workers.leads:
             return None
         doubts = (*job.warnings, *(first for (_, first), *_ in by_kind([part.warnings for part in parts])))
         ignored, doubts = blank + sum(part.ignored for part in parts), doubts + (_BLANK,) * bool(blank)
@@ -137,7 +137,7 @@ class Tiles:
         }
         return Recovery._joined(parts, x=x if isinstance(x, np.memmap) else job.place(x), **details)
 
-    def _fill(self, x: np.ndarray, view: Overview, grid: list[Cuts]) -> tuple[list[Recovery], int]:
+    def _fill(self, x: np.ndarray, view: Overview, grid: list[Spans]) -> tuple[list[Recovery], int]:
         """Returns the tiles' results, and the number of samples in the tiles that have none."""
         source, job, parts, blank = self.source, self.job, [], 0
         places = list(itertools.product(*(range(len(own.starts)) for own in grid)))
@@ -153,14 +153,14 @@ class Tiles:
             if tile is None:
                 return np.full((1,), view.character.mean, self.dtype), None
             own = job.part(checkpoint_in(job.checkpoint, f"tile-{index:05}-{size}"), watch)
-            layout, origin = Layout(tile, source.colour), [span.start for span in box(places[index])[1:]]
-            model = view.model(self.task, own, layout, core(places[index]), origin)
-            result = self.task.recover(own, layout, model)
+            picture, origin = ChannelsFirst(tile, source.colour), [span.start for span in box(places[index])[1:]]
+            model = view.model(self.task, own, picture, core(places[index]), origin)
+            result = self.task.recover(own, picture, model)
             return to_host(result.x), result._without_image()
 
-        if self.crew.meter is not None:
-            self.crew.meter.total = len(places)
-        solving = self.crew.solved(range(len(places)), lambda index: source.read(box(places[index])), solve)
+        if self.workers.meter is not None:
+            self.workers.meter.total = len(places)
+        solving = self.workers.solved(range(len(places)), lambda index: source.read(box(places[index])), solve)
         with contextlib.closing(solving) as solved:
             for index, (image, result) in enumerate(solved):
                 target = x[box(places[index])[-source.ndim :]]
@@ -176,7 +176,7 @@ class Tiles:
                     break
         return parts, blank
 
-    def _variation(self, x: np.ndarray, grid: list[Cuts]) -> float:
+    def _variation(self, x: np.ndarray, grid: list[Spans]) -> float:
         """From blocks that do not overlap, each with the next one's first pixels."""
         total, source = 0.0, Source(x, self.source.colour)
         for corner in itertools.product(*(range(0, own.size, own.length) for own in grid)):

@@ -46,26 +46,26 @@ class Response:
         step, waves = 7 if window.size > 2**14 else 1, _laplacian([np.fft.fftfreq(size) for size in window.shape])
         return np.abs(np.fft.fftn(window)).ravel()[::step], waves.ravel()[::step]
 
-    def limits_weight(self, stiffness: float) -> float:
+    def limits_weight(self, slope_weight: float) -> float:
         """Against the misfit's: as much as a single pixel's own curvature, so that the metric holds beside a limit."""
-        return min(self.own + _OF_SLOPES * stiffness, 1.0) if self.own > 0 else 1.0
+        return min(self.own + _OF_SLOPES * slope_weight, 1.0) if self.own > 0 else 1.0
 
-    def inverse_curvature(self, shape: Shape, stiffness: float, across: np.ndarray) -> tuple[np.ndarray, Shape]:
+    def inverse_curvature(self, shape: Shape, slope_weight: float, across: np.ndarray) -> tuple[np.ndarray, Shape]:
         """For each value of the Laplacian `across` planes and each frequency in a plane; and the planes' padded sizes.
 
-        `stiffness` is the slopes' weight. A triangular window keeps the spectrum positive.
+        `slope_weight` is the slopes' weight. A triangular window keeps the spectrum positive.
         """
         from scipy.fft import next_fast_len, rfft2
 
         sizes = tuple(next_fast_len(size, real=True) for size in shape[-2:])
         window = math.prod(np.ix_(*(1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1) for size in shape[-2:])))
-        passed, slopes = np.abs(rfft2(self.spread * window, sizes)) / self.gain, _OF_SLOPES * stiffness
+        passed, slopes = np.abs(rfft2(self.spread * window, sizes)) / self.gain, _OF_SLOPES * slope_weight
         each = passed + slopes * _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])])
-        across = slopes * across + _OF_LIMITS * self.limits_weight(stiffness)
+        across = slopes * across + _OF_LIMITS * self.limits_weight(slope_weight)
         return 1 / (each.astype(np.float32) + across.astype(np.float32)[:, None, None]), sizes
 
-    def metric(self, backend: Backend, shape: Shape, dtype: Any, stiffness: float) -> Operator:
+    def metric(self, backend: Backend, shape: Shape, dtype: Any, slope_weight: float) -> Operator:
         """The inverse of the whole curvature, for images or stacks of a plane's response."""
         depth = math.prod(shape[:-2])
-        factors, sizes = self.inverse_curvature(shape, stiffness, _laplacian([np.arange(depth) / (2 * depth)]))
+        factors, sizes = self.inverse_curvature(shape, slope_weight, _laplacian([np.arange(depth) / (2 * depth)]))
         return Filter(backend, move(backend, factors, dtype), shape, sizes, move(backend, cosines(depth), dtype))

@@ -23,7 +23,7 @@ _REACH = 5  # pixels, of the search for likes
 Denoiser = Callable[[Array, float], Array]
 
 
-class Likeness(NamedTuple):
+class NonLocalMeans(NamedTuple):
     """How pixels are averaged with their likes after the patches have been shrunk."""
 
     width: float  # the difference, in standard deviations of the noise, at which a neighbour counts 0.4
@@ -31,18 +31,20 @@ class Likeness(NamedTuple):
     stride: int = 2  # 2 takes only every other neighbour
 
 
-_AFTER_DENOISING = Likeness(0.5, 0.6, stride=1)
+_AFTER_DENOISING = NonLocalMeans(0.5, 0.6, stride=1)
 
 
-def _thresholded(backend: Backend, y: Array, floor: Array, bands: np.ndarray, stride: int = 1) -> Array:
-    """Without the coefficients that noise alone might give. Its variance is the floor times the bands."""
+def _thresholded(backend: Backend, y: Array, floor: Array, dct_variances: np.ndarray, stride: int = 1) -> Array:
+    """Without the coefficients that noise alone might give. Its variance is the floor times the dct_variances."""
     rule = Shrinkage(steep=True, weighted=True, stride=stride)
-    return y - removed_from(backend, y, y, floor, 1 / (_THRESHOLD**2 * bands), rule)
+    return y - removed_from(backend, y, y, floor, 1 / (_THRESHOLD**2 * dct_variances), rule)
 
 
-def _guided(backend: Backend, y: Array, pilot: Array, floor: Array, bands: np.ndarray, stride: int = 1) -> Array:
+def _guided(
+    backend: Backend, y: Array, pilot: Array, floor: Array, dct_variances: np.ndarray, stride: int = 1
+) -> Array:
     """Wiener's filter in each patch, with the pilot's power for the signal's. It is a step toward a `PatchBall`."""
-    return y - removed_from(backend, y, pilot, floor, 1 / bands, Shrinkage(weighted=True, stride=stride))
+    return y - removed_from(backend, y, pilot, floor, 1 / dct_variances, Shrinkage(weighted=True, stride=stride))
 
 
 @functools.cache
@@ -51,7 +53,7 @@ def _likes(backend: Backend, stride: int) -> Callable[..., Array]:
     return backend.jit(lambda y, x, tolerance: pull_of_likes(backend, 0.5 * (x + y), x, tolerance, _REACH, stride))
 
 
-def _among_likes(backend: Backend, y: Array, x: Array, floor: Array, variance: float, rule: Likeness) -> Array:
+def _among_likes(backend: Backend, y: Array, x: Array, floor: Array, variance: float, rule: NonLocalMeans) -> Array:
     """x, which was made from y, moved toward the mean of nearby pixels that resemble it."""
     tolerance = (4 * rule.width**2 * variance) * backend.xp.sum(floor, axis=0) * (x.shape[0] / floor.shape[0])
     return x + rule.share * _likes(backend, rule.stride)(y, x, tolerance)
@@ -75,24 +77,24 @@ def _doubled(backend: Backend, image: Array, shape: tuple[int, ...]) -> Array:
     return image
 
 
-def _coarser(bands: np.ndarray) -> np.ndarray:
-    """The bands of the halved image: those at half the frequencies, and a quarter as strong."""
+def _coarser(dct_variances: np.ndarray) -> np.ndarray:
+    """The dct_variances of the halved image: those at half the frequencies, and a quarter as strong."""
     halves = np.arange(SIDE) / 2
     between = np.maximum(1 - np.abs(halves[:, None] - np.arange(SIDE)), 0)
-    return np.exp(between @ np.log(bands) @ between.T) / 4
+    return np.exp(between @ np.log(dct_variances) @ between.T) / 4
 
 
-def _at_all_scales(backend: Backend, y: Array, floor: Array, bands: np.ndarray, scales: int) -> Array:
+def _at_all_scales(backend: Backend, y: Array, floor: Array, dct_variances: np.ndarray, scales: int) -> Array:
     """A patch cannot tell slow noise from the scene, but a patch of a smaller copy can."""
-    x = _guided(backend, y, _thresholded(backend, y, floor, bands), floor, bands)
+    x = _guided(backend, y, _thresholded(backend, y, floor, dct_variances), floor, dct_variances)
     if scales == 1 or min(y.shape[2:]) < 2 * SIDE:
         return x
-    coarse = _at_all_scales(backend, _halved(backend, y), _halved(backend, floor), _coarser(bands), scales - 1)
+    coarse = _at_all_scales(backend, _halved(backend, y), _halved(backend, floor), _coarser(dct_variances), scales - 1)
     return x + _doubled(backend, coarse - _halved(backend, x), tuple(x.shape))
 
 
 class Shrinker:
-    """For images like x, whose noise has a variance in proportion to the `unevenness`."""
+    """For images like x, whose noise has a variance in proportion to the `relative_variance`."""
 
     def __init__(
         self,
@@ -100,7 +102,7 @@ class Shrinker:
         like: Array,
         axes: Shape,
         basis: np.ndarray | None,
-        unevenness: Array | None,
+        relative_variance: Array | None,
         pilot: Denoiser | None,
     ) -> None:
         self.backend, self.colour, self.pilot = job.backend, job.window.colour, pilot
@@ -108,8 +110,8 @@ class Shrinker:
         self.space = (1, *(self.shape[axis] for axis in axes))[-3:]
         self.basis = np.eye(1 + self.is_complex) if basis is None else basis
         self.floor = job.backend.full((1, 1, 1, 1), 1.0, job.backend.real_dtype(like.dtype))
-        if unevenness is not None:
-            self.floor = mixed(job.backend, self.basis**2, job.backend.xp.reshape(unevenness, (-1, *self.space)))
+        if relative_variance is not None:
+            self.floor = mixed(job.backend, self.basis**2, job.backend.xp.reshape(relative_variance, (-1, *self.space)))
 
     def _parted(self, x: Array) -> Array:
         xp = self.backend.xp
@@ -122,32 +124,32 @@ class Shrinker:
             parts = self.backend.cast(parts[0, ...], self.dtype) + 1j * self.backend.cast(parts[1, ...], self.dtype)
         return self.backend.xp.reshape(parts, self.shape)
 
-    def _piloted(self, y: Array, bands: np.ndarray, stride: int) -> Array:
+    def _piloted(self, y: Array, dct_variances: np.ndarray, stride: int) -> Array:
         """The user's denoiser sees a copy of the image, with colour where the user has it."""
         assert self.pilot is not None
         xp, shown = self.backend.xp, (self.backend.xp.moveaxis(y, 0, -1) if self.colour else y) * 1
-        answer = as_floats("the pilot's result", self.pilot(shown, float(bands.mean()) ** 0.5))
+        answer = as_floats("the pilot's result", self.pilot(shown, float(dct_variances.mean()) ** 0.5))
         if tuple(answer.shape) != tuple(shown.shape):
             raise ValueError(f"the pilot returned shape {tuple(answer.shape)} for an image of {tuple(shown.shape)}")
         answer = self.backend.cast(move(self.backend, answer), y.dtype)
         require(xp.isfinite(answer), "the pilot's result is NaN or infinite")
         pilot = self._parted(xp.moveaxis(answer, -1, 0) if self.colour else answer)
-        return self._joined(_guided(self.backend, self._parted(y), pilot, self.floor, bands, stride))
+        return self._joined(_guided(self.backend, self._parted(y), pilot, self.floor, dct_variances, stride))
 
-    def fully(self, y: Array, bands: np.ndarray) -> Array:
+    def fully(self, y: Array, dct_variances: np.ndarray) -> Array:
         """The best estimate, for noise with these variances in each channel's cosines."""
-        bands = np.maximum(bands, 1e-9 * bands.max())
+        dct_variances = np.maximum(dct_variances, 1e-9 * dct_variances.max())
         if self.pilot is not None:
-            return self._piloted(y, bands, 1)
+            return self._piloted(y, dct_variances, 1)
         y = self._parted(y)
-        x = _at_all_scales(self.backend, y, self.floor, bands, _SCALES)
-        return self._joined(_among_likes(self.backend, y, x, self.floor, float(bands.mean()), _AFTER_DENOISING))
+        x = _at_all_scales(self.backend, y, self.floor, dct_variances, _SCALES)
+        return self._joined(_among_likes(self.backend, y, x, self.floor, float(dct_variances.mean()), _AFTER_DENOISING))
 
-    def once(self, y: Array, sigma: float, likeness: Likeness, stride: int = 2) -> Array:
+    def once(self, y: Array, sigma: float, likeness: NonLocalMeans, stride: int = 2) -> Array:
         """A quick estimate for white noise, as one round of many. Patches begin in every `stride`-th row."""
-        bands = np.full((1, SIDE, SIDE), sigma**2)
+        dct_variances = np.full((1, SIDE, SIDE), sigma**2)
         if self.pilot is not None:
-            return self._piloted(y, bands, stride)
+            return self._piloted(y, dct_variances, stride)
         y = self._parted(y)
-        x = _thresholded(self.backend, y, self.floor, bands, stride)
+        x = _thresholded(self.backend, y, self.floor, dct_variances, stride)
         return self._joined(_among_likes(self.backend, y, x, self.floor, sigma**2, likeness))

@@ -25,7 +25,7 @@ _SURE = 8.0  # a star's squared signal-to-noise ratio over the PSF's spread, at 
 def _steps(work: Fitting, light: Array, sky: Array, width: float, steps: int) -> Iterator[Array]:
     """The light above the sky after each step, as a sum of Gaussian spots of this width."""
     backend, xp, fit, noise = work.backend, work.backend.xp, work.fit, work.model.noise
-    sigma = noise.effective * (1 if noise.unevenness is None else math.sqrt(np.median(noise.unevenness)))
+    sigma = noise.effective * (1 if noise.relative_variance is None else math.sqrt(np.median(noise.relative_variance)))
     # The sky's own noise, as light. For photons that makes these the steps of Poisson's likelihood.
     background = sigma**2 / noise.photon if noise.photon else 2 * sigma
     used = 1.0 if fit.weights is None else backend.cast(fit.weights > 0, light.dtype)
@@ -67,7 +67,7 @@ def _part_way(work: Fitting, x: Array, sky: Array, lights: Iterator[Array], shar
     return image
 
 
-def gathered(work: Fitting, x: Array) -> Array:
+def richardson_lucy(work: Fitting, x: Array) -> Array:
     """x, which lies on or above the model's sky, with its points as sharp as the data bears out."""
     sky, width = move(work.backend, work.model.limits.lower, x.dtype), work.model.star_width
     # After a few steps, an average of the images before and after is better than either.

@@ -16,7 +16,7 @@ from feasibly.imaging.data_term import Fitting
 from feasibly.imaging.model import Smoothing
 from feasibly.imaging.outliers import drop_outliers
 from feasibly.imaging.priors.curvature import Response
-from feasibly.imaging.priors.variation_terms import Held, Roughness
+from feasibly.imaging.priors.variation_terms import AugmentedLagrangian, Roughness
 from feasibly.imaging.priors.variation_weights import MOST_STAGES, Settings, after_stage, smoothing_for
 from feasibly.methods.base import Method, State
 from feasibly.methods.in_metric import InMetric
@@ -81,17 +81,19 @@ class Refinement:
         return smoothing_for(self.work, self.response, self.settings)
 
     def _roughness(self) -> Roughness:
-        model, (_, knee, weight) = self.work.model, self.smoothing_now()
-        factor = weight / (float(self.work.fit.gain) * knee)
+        model, (_, huber_threshold, weight) = self.work.model, self.smoothing_now()
+        factor = weight / (float(self.work.fit.gain) * huber_threshold)
         real = self.backend.real_dtype(self.x.dtype)
-        return Roughness(self.backend, model.axes, *(self.backend.full((), value, real) for value in (knee, factor)))
+        return Roughness(
+            self.backend, model.axes, *(self.backend.full((), value, real) for value in (huber_threshold, factor))
+        )
 
-    def _excess(self, weight: float) -> Array:
+    def _multiplier(self, weight: float) -> Array:
         """What makes the limits pull as hard as before with this weight."""
         if not isinstance(self.method, InMetric):
             return self.backend.xp.zeros_like(self.x)
         held: Any = self.problem.families[1]
-        return held.after(self.x).excess * (float(self.problem.weights[1]) / weight)
+        return held.after(self.x).multiplier * (float(self.problem.weights[1]) / weight)
 
     def begin(self, saved: dict[str, np.ndarray] | None = None) -> None:
         """Set up the pass at x, with no curvature unless it was saved."""
@@ -100,10 +102,17 @@ class Refinement:
         roughness, method, weight = self._roughness(), Compromise(depth=_DEPTH), 1.0
         # From a blank start, one plain stage shows the weight that the metric is to be made for.
         if self.in_metric and (self.settings.stages or not self.settings.warming_up):
-            stiffness = self.settings.stiffness if saved and self.settings.stiffness else float(roughness.factor)
-            method = InMetric(self.response.metric(backend, tuple(x.shape), x.dtype, stiffness), depth=_DEPTH_IN_METRIC)
-            self.settings, weight = self.settings._replace(stiffness=stiffness), self.response.limits_weight(stiffness)
-            known = [Held(family, self._excess(weight)) for family in known]
+            slope_weight = (
+                self.settings.slope_weight if saved and self.settings.slope_weight else float(roughness.factor)
+            )
+            method = InMetric(
+                self.response.metric(backend, tuple(x.shape), x.dtype, slope_weight), depth=_DEPTH_IN_METRIC
+            )
+            self.settings, weight = (
+                self.settings._replace(slope_weight=slope_weight),
+                self.response.limits_weight(slope_weight),
+            )
+            known = [AugmentedLagrangian(family, self._multiplier(weight)) for family in known]
         self.state = None  # type: ignore[assignment]  # its vectors go before the new ones are made
         families, weights = [work.fit, *known, roughness], [1.0, *[weight] * len(known), 1.0]
         problem = Problem(backend, x, families, [backend.full((), own) for own in weights], None)
@@ -113,7 +122,10 @@ class Refinement:
         if restored is None:
             work.job.count_passes(1)
         elif isinstance(method, InMetric):
-            self.state, held = restored[0], (Held(one.family, own) for one, own in zip(known, restored[1], strict=True))
+            self.state, held = (
+                restored[0],
+                (AugmentedLagrangian(one.family, own) for one, own in zip(known, restored[1], strict=True)),
+            )
             self.problem = self.problem._replace(families=(work.fit, *held, roughness))
         else:
             self.state = restored
@@ -125,8 +137,10 @@ class Refinement:
     @property
     def memory(self) -> Any:
         """What a checkpoint needs to go on exactly."""
-        excesses = tuple(family.excess for family in self.problem.families if isinstance(family, Held))
-        return (self.state, excesses) if isinstance(self.method, InMetric) else self.state
+        multipliers = tuple(
+            family.multiplier for family in self.problem.families if isinstance(family, AugmentedLagrangian)
+        )
+        return (self.state, multipliers) if isinstance(self.method, InMetric) else self.state
 
     def stage(self) -> None:
         work, backend, before, moves = self.work, self.backend, self.x, 0
@@ -159,10 +173,10 @@ class Refinement:
     def _reweight(self) -> None:
         roughness, (fit, *known, former) = self._roughness(), self.problem.families
         if self.in_metric:
-            now, then = (self.response.own + own for own in (float(roughness.factor), self.settings.stiffness))
+            now, then = (self.response.own + own for own in (float(roughness.factor), self.settings.slope_weight))
             if not (isinstance(self.method, InMetric) and then / _STALE < now < then * _STALE):
                 return self.begin()
-        held = [family if isinstance(family, Held) else None for family in known]
+        held = [family if isinstance(family, AugmentedLagrangian) else None for family in known]
         terms = [family if own is None else own.after(self.x) for family, own in zip(known, held, strict=True)]
         formers = None, *held, former if self.work.model.smoothing is None else None
         self.problem = self.problem._replace(families=(fit, *terms, roughness))

@@ -8,15 +8,15 @@ from feasibly.sets.variation import huber_share
 
 
 class Roughness(Family):
-    """The slopes' term: their squares up to the knee, and their lengths beyond it."""
+    """The slopes' term: their squares up to the huber_threshold, and their lengths beyond it."""
 
     _exact = False
 
-    def __init__(self, backend: Backend, axes: Shape, knee: Array, factor: Array) -> None:
-        self._backend, self.axes, self.knee, self.factor = backend, axes, knee, factor
+    def __init__(self, backend: Backend, axes: Shape, huber_threshold: Array, factor: Array) -> None:
+        self._backend, self.axes, self.huber_threshold, self.factor = backend, axes, huber_threshold, factor
 
     def _share(self, x: Array, weights: Array) -> Share:
-        backend, (d, total) = self._backend, huber_share(self._backend, x, self.axes, self.knee, self.factor)
+        backend, (d, total) = self._backend, huber_share(self._backend, x, self.axes, self.huber_threshold, self.factor)
 
         def measure() -> Figures:
             s = backend.widen(self.factor) * backend.read(total)
@@ -25,17 +25,19 @@ class Roughness(Family):
         return Share(d, measure)
 
 
-class Held(Family):
+class AugmentedLagrangian(Family):
     """A bound set that is met though its weight is small, by the method of multipliers.
 
-    It is shown x plus the `excess` that has built up, and so pulls as hard as the other terms push.
+    It is shown x plus the `multiplier` that has built up, and so pulls as hard as the other terms push.
     """
 
-    def __init__(self, family: Family, excess: Array) -> None:
-        self._backend, self.family, self.excess = family._backend, family, excess
+    def __init__(self, family: Family, multiplier: Array) -> None:
+        self._backend, self.family, self.multiplier = family._backend, family, multiplier
 
     def _share(self, x: Array, weights: Array) -> Share:
-        return self.family._share(x + self.excess, weights)
+        return self.family._share(x + self.multiplier, weights)
 
-    def after(self, x: Array) -> "Held":
-        return Held(self.family, self.family._share(x + self.excess, self._backend.small.full((), -1.0, x.dtype)).d)
+    def after(self, x: Array) -> "AugmentedLagrangian":
+        return AugmentedLagrangian(
+            self.family, self.family._share(x + self.multiplier, self._backend.small.full((), -1.0, x.dtype)).d
+        )

@@ -14,7 +14,7 @@ from feasibly.imaging.priors.curvature import Response
 MOST_STAGES = 200
 _WARM_UP_STAGES = 8  # at most; they end sooner once the variation changes by less than the next share
 _WARM = 0.15
-_WARM_UP_KNEE = 1.5  # a wide quadratic zone, as the variation is still far from its size
+_WARM_UP_HUBER_THRESHOLD = 1.5  # a wide quadratic zone, as the variation is still far from its size
 LEAST_SMOOTHING = 0.01  # of the weight: a given noise level that this does not reach is out of reach
 _RISE = 1.3  # of the noise level in a stage, at most, unless the misfit is far above it
 _STEADY = 0.04  # the change of the noise level and of the variation in a stage, once they have settled
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     warming_up: bool = True
     stages: int = 0
     done: bool = False
-    stiffness: float = 0.0  # the slopes' weight that the metric was made for
+    slope_weight: float = 0.0  # the slopes' weight that the metric was made for
 
 
 def _weight(work: Fitting, response: Response, settings: Settings, slope: float) -> float:
@@ -52,13 +52,13 @@ def smoothing_for(work: Fitting, response: Response, settings: Settings) -> Smoo
     if not (settings.variation > 0 and settings.noise > 0):
         return Smoothing(settings.noise, 1.0, 0.0)
     slope = settings.variation / work.filled / math.prod(model.A.input_shape[axis] for axis in model.axes)
-    knee = slope * (_WARM_UP_KNEE if settings.warming_up else model.tuning.knee)
-    return Smoothing(settings.noise, knee, settings.smoothing * _weight(work, response, settings, slope))
+    huber_threshold = slope * (_WARM_UP_HUBER_THRESHOLD if settings.warming_up else model.tuning.huber_threshold)
+    return Smoothing(settings.noise, huber_threshold, settings.smoothing * _weight(work, response, settings, slope))
 
 
 def after_stage(work: Fitting, settings: Settings, x: Array, change: float, misfit: float) -> tuple[Settings, float]:
     """The next settings, and about what share of the run is done. `change` is the length of a step."""
-    (noise, smoothing, variation, warming_up, stages, _, stiffness), model = settings, work.model
+    (noise, smoothing, variation, warming_up, stages, _, slope_weight), model = settings, work.model
     backend, stages, after = work.backend, stages + 1, work.variation(x)
     # A flat image has no contrast, and is judged by the noise.
     contrast = max(float(norm(backend, x - backend.xp.mean(x))), noise * math.sqrt(work.count / float(work.fit.gain)))
@@ -78,4 +78,4 @@ def after_stage(work: Fitting, settings: Settings, x: Array, change: float, misf
     # Steps shrink somewhat faster than the stages are counted.
     left = 2 + stages * max(min(change / (goal or 1), 8) - 1, 0) ** 0.7
     done = settled or stages >= MOST_STAGES
-    return Settings(noise, smoothing, after, warming_up, stages, done, stiffness), stages / (stages + left)
+    return Settings(noise, smoothing, after, warming_up, stages, done, slope_weight), stages / (stages + left)

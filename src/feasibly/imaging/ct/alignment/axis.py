@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from feasibly.imaging.ct.alignment.centroids import LEAST_VIEWS, from_centroids
-from feasibly.imaging.ct.alignment.conjugate_rays import from_twins
+from feasibly.imaging.ct.alignment.conjugate_rays import from_conjugate_rays
 from feasibly.imaging.ct.alignment.evidence import Estimate, Evidence, pooled
 from feasibly.imaging.ct.alignment.first_guess import first_guess
 from feasibly.imaging.ct.alignment.trial import Trials
@@ -35,7 +35,7 @@ def _candidates(evidence: Evidence) -> list[Estimate]:
     if centroid is not None and centroid.error < _PRECISE and not evidence.truncated:
         return [centroid]
     distinct: list[Estimate] = []
-    for one in sorted(filter(None, [centroid, *from_twins(evidence)]), key=lambda one: one.error):
+    for one in sorted(filter(None, [centroid, *from_conjugate_rays(evidence)]), key=lambda one: one.error):
         same = [k for k, other in enumerate(distinct) if abs(one.center - other.center) < 1 + min(3 * one.error, 2)]
         if same:
             distinct[same[0]] = pooled([distinct[same[0]], one])
@@ -61,7 +61,7 @@ def _chosen(trials: Trials, candidates: list[Estimate]) -> Estimate | None:
 
 
 def _swept(trials: Trials) -> float | None:
-    """The deepest valley of the misfit. Toward the ends fewer rays have twins, so it falls there for any data."""
+    """The deepest valley of the misfit. Toward the ends fewer rays have conjugates, so it falls there for any data."""
     centers = np.arange(1.5, trials.evidence.bins / trials.width - 1) * trials.width
     misfits = np.array([trials.misfits(center)[0] for center in centers.tolist()])
     rims = np.minimum(np.maximum.accumulate(misfits), np.maximum.accumulate(misfits[::-1])[::-1])
@@ -81,7 +81,9 @@ def _refined(evidence: Evidence, start: Estimate) -> Estimate:
             break
         found.append(one._replace(error=math.hypot(2 * one.error, floor)))
         if not math.isfinite(best.error):
-            found += [twin for twin in from_twins(evidence, one.center) if math.isfinite(twin.error)]
+            found += [
+                conjugate for conjugate in from_conjugate_rays(evidence, one.center) if math.isfinite(conjugate.error)
+            ]
         best = pooled(found)
         if (len(found) > 1 and best.error < FOUND / 1.5) or best.error > 2 * floor / _FINEST or cells >= evidence.bins:
             break

@@ -1,6 +1,6 @@
 """The axis from rays that are measured twice: half a turn later, the same line is on the other side of the axis.
 
-A half turn has twins only at its seam, where the first view is nearly the mirror image of the last. The object has
+A half turn has conjugates only at its seam, where the first view is nearly the mirror image of the last. The object has
 moved between them, by about as much as between the views on either side, and that motion is taken off.
 """
 
@@ -194,8 +194,8 @@ def _pairing(evidence: Evidence, center: float) -> _Overlap | _Seam | None:
     return seam if seam.is_narrow else overlap if overlap.count >= 3 else None
 
 
-def from_twins(evidence: Evidence, near: float | None = None) -> list[Estimate]:
-    """An estimate for each axis that mirrors the twins well, or only for the one `near` a bin."""
+def from_conjugate_rays(evidence: Evidence, near: float | None = None) -> list[Estimate]:
+    """An estimate for each axis that mirrors the conjugates well, or only for the one `near` a bin."""
     pairing = _pairing(evidence, (evidence.bins - 1) / 2 if near is None else near)
     starts: list[float] = []
     found: list[Estimate] = []

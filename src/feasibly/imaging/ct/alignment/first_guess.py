@@ -22,7 +22,7 @@ def first_guess(sinogram: np.ndarray, angles: np.ndarray, *, fan: bool) -> float
     gaps = np.diff(turns, append=turns[0] + 2 * np.pi)
     span, step = 2 * np.pi - gaps.max(), float(np.median(gaps[gaps > 1e-9]))
     if span > 2 * np.pi - max(3 * step, 0.1) and (fan or covered_ends(views).any()):
-        # Over a whole turn, each ray has a twin on the other side of the axis.
+        # Over a whole turn, each ray has a conjugate on the other side of the axis.
         return (
             _mirror_point(*[np.average(views, axis=0, weights=gaps + np.roll(gaps, 1))[None]] * 2)
             if fan

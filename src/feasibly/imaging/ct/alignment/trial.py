@@ -39,7 +39,7 @@ def largest_gain(A: Operator, weighted: Weighting) -> float:
     return 1.25 * float(np.linalg.norm(probe)) or 1.0
 
 
-def descended(A: Operator, y: np.ndarray, weighted: Weighting, gain: float, *, positive: bool) -> np.ndarray:
+def fista(A: Operator, y: np.ndarray, weighted: Weighting, gain: float, *, positive: bool) -> np.ndarray:
     x = ahead = np.zeros(A.input_shape, np.float32)
     for count in range(_STEPS):
         moved = ahead + A._adjoint(weighted(y - A._forward(ahead) if count else y) / gain)
@@ -102,7 +102,7 @@ class Trials:
         A = rays._bound(backend_named("numpy"), y.dtype)
         if side not in self._gains:
             self._gains[side] = largest_gain(A, self._weighted)
-        x = descended(A, y, self._weighted, self._gains[side], positive=self.evidence.positive)
+        x = fista(A, y, self._weighted, self._gains[side], positive=self.evidence.positive)
         return self._residuals.setdefault((center, side), y - A._forward(x))
 
     def misfits(self, center: float, shifts: tuple[float, ...] = (0,)) -> list[float]:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from feasibly.backends.numpy_backend import NUMPY
-from feasibly.imaging.ct.alignment.trial import descended, grouped, largest_gain
+from feasibly.imaging.ct.alignment.trial import fista, grouped, largest_gain
 from feasibly.imaging.ct.geometry import reach
 from feasibly.imaging.ct.preprocessing.cleaning import Cleaned
 from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, live_views
@@ -25,7 +25,7 @@ _BLUR = 0.55  # in cells
 _NUDGE = 0.15  # cells by which a trial moves the axis, in the middle or at the ends
 _FINEST = 0.02  # cells: a smaller correction is within the error of such coarse volumes
 _FARTHEST = 0.5  # cells: the rows are not so wrong about the axis, so a larger shift has gone astray
-_LEAST_LEAN = 0.3  # bins at the ends, below which following a roll blurs more than it sharpens
+_LEAST_TILT = 0.3  # bins at the ends, below which following a roll blurs more than it sharpens
 _CLEARLY_BETTER = 0.7  # as a ratio of misfits
 _ROUNDS = 4
 _BACKWARDS = (
@@ -73,14 +73,16 @@ class Alignment:
 
     def __init__(self, scan: Volume, level: float, mean: Cleaned) -> None:
         assert scan.orbit.fan is not None
-        rows, bins, (center, lean, _) = len(scan.rows), scan.bins, scan.axis
+        rows, bins, (center, tilt, _) = len(scan.rows), scan.bins, scan.axis
         self.scan, self.level, self.axis = scan, level, scan.axis
         self.width = width = max(max(rows, bins) / min(max(max(rows, bins) // _BINS_A_CELL, _FEWEST), _MOST), 1)
-        self.origin = np.array([level, center + lean * (level - (rows - 1) / 2)]) / width
+        self.origin = np.array([level, center + tilt * (level - (rows - 1) / 2)]) / width
         down, across = (
             np.arange(1.5, (size - 1) / width - 1.4) - at for size, at in zip((rows, bins), self.origin, strict=True)
         )
-        if mean.is_truncated and len(across):  # rays without a twin would favour an axis that leaves more of them so
+        if mean.is_truncated and len(
+            across
+        ):  # rays without a conjugate would favour an axis that leaves more of them so
             across = across[np.abs(across) <= min(-across[0], across[-1]) + 0.5]
         used = np.flatnonzero(live_views(mean.y))
         self.coarse = (
@@ -111,13 +113,13 @@ class Alignment:
         from scipy.ndimage import map_coordinates
 
         assert self.coarse is not None
-        roll, (down, across), A = math.atan(self.axis.lean + moves[1] / self.arm), np.ix_(*self.grid), A or self.A
+        roll, (down, across), A = math.atan(self.axis.tilt + moves[1] / self.arm), np.ix_(*self.grid), A or self.A
         turned = (down + 1j * across) * np.exp(1j * roll) + complex(*self.origin) + 1j * moves[0]
         places = 2 * np.array([turned.real, turned.imag])
         y = np.stack(
             [map_coordinates(own, places, np.float32, mode="nearest", prefilter=False) for own in self.coarse[0]]
         )
-        return y - A._forward(descended(A, y, self._weighted, self.gain, positive=not self.scan.signed))
+        return y - A._forward(fista(A, y, self._weighted, self.gain, positive=not self.scan.signed))
 
     def _best(self, ways: np.ndarray) -> np.ndarray:
         """The moves that explain the views best, among mixtures of these; or none, if the search does not settle."""
@@ -139,10 +141,10 @@ class Alignment:
         if self.coarse is None:
             return self.axis
         self.moves, rows = self._best(np.eye(2)[: 1 + rolls]), len(self.scan.rows)
-        lean = self.axis.lean + self.moves[1] / self.arm
-        lean *= not rolls or abs(lean) * rows / 2 > _LEAST_LEAN
-        center = (self.origin[1] + self.moves[0]) * self.width + lean * ((rows - 1) / 2 - self.level)
-        return self.axis._replace(center=float(center), lean=float(lean))
+        tilt = self.axis.tilt + self.moves[1] / self.arm
+        tilt *= not rolls or abs(tilt) * rows / 2 > _LEAST_TILT
+        center = (self.origin[1] + self.moves[0]) * self.width + tilt * ((rows - 1) / 2 - self.level)
+        return self.axis._replace(center=float(center), tilt=float(tilt))
 
     def doubts(self) -> tuple[str, ...]:
         """With the wrong direction a volume is mirrored and blurred, and yet may pass its check."""

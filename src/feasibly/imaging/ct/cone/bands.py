@@ -63,7 +63,7 @@ class Bands:
             figures = height(fill_gaps(row.cleaned.y)), float(np.abs(values).max()), sums
             told.append(_Row(digest, *figures, model.doubts, model.corrections))
         (y, missing, _), noise, self._offsets[index] = joined_rows(models, scan.typical.noise.level)
-        weights = np.ones_like(y) if noise.unevenness is None else 1 / noise.unevenness
+        weights = np.ones_like(y) if noise.relative_variance is None else 1 / noise.relative_variance
         self._keep(index, y, weights if missing is None else weights * ~missing)
         return told
 
@@ -71,10 +71,10 @@ class Bands:
         backend, offsets = self.slicing.backend, self._offsets[index]
         placed = [backend.asarray(own.astype(self.slicing.dtype, copy=False)) for own in (y, weights)]
         band = Band(placed[0], placed[1], offsets and elimination(backend, offsets, weights, placed[0].dtype))
-        self._kept[index] = self.slicing.shelf.put(band)
+        self._kept[index] = self.slicing.store.put(band)
 
     def __getitem__(self, index: int) -> Band:
-        return self.slicing.shelf.get(self._kept[index])
+        return self.slicing.store.get(self._kept[index])
 
     def on_host(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """A band's samples and weights."""

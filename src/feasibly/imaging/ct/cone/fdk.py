@@ -15,11 +15,11 @@ from feasibly.imaging.ct.geometry import Orbit
 from feasibly.imaging.ct.preprocessing.profiles import fill_gaps
 from feasibly.imaging.partition.distributed.pieces import Pieces
 
-_FADING = 0.35  # radians at each end of a short scan, over which its views give way to their twins
+_FADING = 0.35  # radians at each end of a short scan, over which its views give way to their conjugates
 _LEAST_BLUR, _BLUR = 0.5, 0.25  # in voxels; and of the distance between two views' rays at the rim
 
 
-def _shares(orbit: Orbit, tilts: np.ndarray) -> np.ndarray:
+def _shares(orbit: Orbit, fan_angles: np.ndarray) -> np.ndarray:
     """The angle that each ray of a row stands for. A line that is measured twice is shared smoothly, as by Parker."""
     order, gaps = np.argsort(orbit.angles % (2 * np.pi), kind="stable"), orbit.gaps()
     first, span = orbit.angles[orbit.in_order()[0]], 2 * np.pi - gaps.max()
@@ -29,13 +29,16 @@ def _shares(orbit: Orbit, tilts: np.ndarray) -> np.ndarray:
     steps[order] = (gaps + np.roll(gaps, 1)) / 2
 
     def trust(angles: np.ndarray, own: np.ndarray) -> np.ndarray:
-        room = np.minimum(own - tilts[0], tilts[-1] - own) / (np.ptp(tilts) or 1) + 0.5 / len(tilts)
+        room = np.minimum(own - fan_angles[0], fan_angles[-1] - own) / (np.ptp(fan_angles) or 1) + 0.5 / len(fan_angles)
         past = (angles - first + steps.min() / 2) % (2 * np.pi)
         inward = 1 if orbit.is_whole_turn() else np.minimum(past, span + steps.min() - past) / _FADING
         return np.sin(np.pi / 2 * np.clip(inward, 0, 1)) ** 2 * np.sin(np.pi / 2 * np.clip(4 * room, 0, 1)) ** 2
 
-    own, twin = trust(orbit.angles[:, None], tilts), trust(orbit.angles[:, None] + np.pi - 2 * tilts, -tilts)
-    return steps[:, None] * own / np.maximum(own + twin, 1e-300)
+    own, conjugate = (
+        trust(orbit.angles[:, None], fan_angles),
+        trust(orbit.angles[:, None] + np.pi - 2 * fan_angles, -fan_angles),
+    )
+    return steps[:, None] * own / np.maximum(own + conjugate, 1e-300)
 
 
 class _Filter:
@@ -72,11 +75,11 @@ def back_projection(scan: ConeScan, slices: range, rows: range, bands: Bands) ->
     for index in bands.projector.own:
         (y, weights), span = bands.on_host(index), layout.bands[index]
         y = filtered(np.where(weights > 0, y, np.nan), rows[span.start : span.stop])
-        values[before + index] = slicing.shelf.put(slicing.backend.asarray(y))
+        values[before + index] = slicing.store.put(slicing.backend.asarray(y))
         for end, row, more in ((0, 0, range(before)), (last, -1, range(before + last + 1, before + last + 1 + after))):
             if index == end and more:
                 repeated = slicing.backend.asarray(y[:, [row] * BAND])
-                values |= dict.fromkeys(more, slicing.shelf.put(repeated))
+                values |= dict.fromkeys(more, slicing.store.put(repeated))
     edges = np.cumsum([0, *[BAND] * before, *map(len, layout.bands), *[BAND] * after]).tolist()
     owners = [layout.owners[0]] * before + layout.owners + [layout.owners[-1]] * after
     longer = layout._replace(bands=list(map(range, edges, edges[1:])), owners=owners)

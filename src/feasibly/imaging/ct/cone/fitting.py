@@ -24,7 +24,7 @@ from feasibly.operators.filters import filtered
 from feasibly.sets.base import Family
 from feasibly.sets.share import Figures, Share
 
-_STRENGTH, _KNEE, _SETTLED = 3.6, 0.4, 3.5e-3  # as in `Tuning`, for three dimensions
+_STRENGTH, _HUBER_THRESHOLD, _SETTLED = 3.6, 0.4, 3.5e-3  # as in `Tuning`, for three dimensions
 _ACROSS = 1.0  # what the slopes across slices are taken to add to every frequency; it is 0 to 4 in truth
 
 
@@ -50,7 +50,7 @@ class _Misfit(Family):
         slicing, projector, pulls, squares = x.slicing, self.bands.projector, {}, []
         for index, predicted in projector.forward(x):
             own, square = slicing.run(_pulls, self.bands[index], predicted, x.dtype.type(weights / self.gain))
-            pulls[index] = slicing.shelf.put(own)
+            pulls[index] = slicing.store.put(own)
             squares.append(slicing.read(square))
             del predicted
         total = slicing.total(squares) / self.gain
@@ -78,8 +78,8 @@ class _Response(Response):
         across = 4 * np.sin(np.pi * (np.arange(passed.size) * 0.618034 % 1) / 2) ** 2
         return passed, roughness + across
 
-    def metric(self, backend: Any, shape: Shape, dtype: Any, stiffness: float) -> Operator:
-        factors, sizes = self.inverse_curvature(shape, stiffness, np.array([_ACROSS]))
+    def metric(self, backend: Any, shape: Shape, dtype: Any, slope_weight: float) -> Operator:
+        factors, sizes = self.inverse_curvature(shape, slope_weight, np.array([_ACROSS]))
         return _Metric(move(backend.inner, factors.astype(dtype)), sizes)
 
 
@@ -92,7 +92,9 @@ class ConeFitting(Fitting):
         self.job, self.backend, self.bands, self.dtype = job, Split(bands.slicing), bands, bands.slicing.dtype
         self.response = _Response(Fitting(Job(None, (), "numpy", None, False, None), scan.typical, self.dtype))
         tuning = scan.typical.tuning
-        tuning = tuning._replace(strength=_STRENGTH, knee=_KNEE, settled=min(tuning.settled, _SETTLED))
+        tuning = tuning._replace(
+            strength=_STRENGTH, huber_threshold=_HUBER_THRESHOLD, settled=min(tuning.settled, _SETTLED)
+        )
         self.model = scan.typical._replace(A=bands.projector.beam, axes=(0, 1, 2), tuning=tuning)
         self.contrast, self.largest, self.count = bands.contrast, max(row.largest for row in bands.rows), bands.trusted
         heights = np.array([row.height for row in bands.rows])

@@ -16,13 +16,13 @@ from feasibly.imaging.partition.distributed.pieces import Pieces, Slicing
 from feasibly.operators import ConeBeam
 from feasibly.operators.base import Operator
 
-#: An array on the shelf for each of some bands, by their numbers.
+#: An array on the store for each of some bands, by their numbers.
 Banded = dict[int, Any]
 
 
 class Projector:
     def __init__(self, beam: ConeBeam, slicing: Slicing, layout: Layout) -> None:
-        self.beam, self.slicing, self.layout, self.shelf = beam, slicing, layout, slicing.shelf
+        self.beam, self.slicing, self.layout, self.store = beam, slicing, layout, slicing.store
         self.own = [index for index, owner in enumerate(layout.owners) if owner == slicing.rank]
         self._real = slicing.backend.asarray(np.zeros(1, slicing.dtype)).dtype
         # The latest block. An lru_cache of the method would be a cycle, and keep its tables until the collector ran.
@@ -63,7 +63,7 @@ class Projector:
         ways = [(index, *(ranks if to_owners else ranks[::-1])) for index, *ranks in self._visits]
         for turn in sorted({index % turns for index, _, _ in ways}):
             now = [way for way in ways if way[0] % turns == turn]
-            sent = [(target, self.shelf.get(bands[index])) for index, source, target in now if source == rank]
+            sent = [(target, self.store.get(bands[index])) for index, source, target in now if source == rank]
             due = [(index, source) for index, source, target in now if target == rank]
             arrivals = self.slicing.swap(sent, [(source, self.shape_of(index)) for index, source in due])
             yield from zip((index for index, _ in due), arrivals, strict=True)
@@ -73,7 +73,7 @@ class Projector:
         sums: Banded = {}
 
         def add(index: int, part: Array) -> None:
-            sums[index] = self.shelf.put(self.shelf.get(sums.pop(index)) + part if index in sums else part)
+            sums[index] = self.store.put(self.store.get(sums.pop(index)) + part if index in sums else part)
 
         for slab, piece in zip(self.slicing.own, x, strict=True):
             for run, block in self._runs(slab):
@@ -84,17 +84,17 @@ class Projector:
         for index, part in self._traded(sums, to_owners=True):
             add(index, part)
         blank = functools.partial(self.slicing.backend.zeros, dtype=self._real)
-        return ((k, self.shelf.get(sums.pop(k)) if k in sums else blank(self.shape_of(k))) for k in self.own)
+        return ((k, self.store.get(sums.pop(k)) if k in sums else blank(self.shape_of(k))) for k in self.own)
 
     def adjoint(self, bands: Banded) -> Pieces:
         """Among all ranks, from this rank's bands."""
         backend = self.slicing.backend
-        bands = bands | {index: self.shelf.put(part) for index, part in self._traded(bands, to_owners=False)}
+        bands = bands | {index: self.store.put(part) for index, part in self._traded(bands, to_owners=False)}
 
         def smeared(slab: range) -> Array:
             total = None
             for run, block in self._runs(slab):
-                part = block._adjoint(backend.xp.concat([self.shelf.get(bands[index]) for index in run], axis=1))
+                part = block._adjoint(backend.xp.concat([self.store.get(bands[index]) for index in run], axis=1))
                 total = part if total is None else total + part
             return backend.zeros((len(slab), *self.slicing.shape[1:]), self._real) if total is None else total
 

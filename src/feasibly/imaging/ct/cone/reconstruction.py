@@ -20,20 +20,20 @@ from feasibly.imaging.ct.resuming import NEAR_AXIS, SAME_AXIS, check_axis
 from feasibly.imaging.job import Job
 from feasibly.imaging.partition.distributed.checkpoint import SplitJob
 from feasibly.imaging.partition.distributed.pieces import Pieces, Slicing
-from feasibly.imaging.partition.overlap import Crew
-from feasibly.imaging.partition.spill import FileShelf, Shelf
+from feasibly.imaging.partition.overlap import Workers
+from feasibly.imaging.partition.spill import SpillFile, Store
 from feasibly.imaging.priors.variation_weights import LEAST_SMOOTHING, Settings
 from feasibly.imaging.recover import check_scale
 from feasibly.imaging.recovery import Recovery
 
 
 class Reconstruction:
-    """Every rank of the crew makes one, and calls its methods alike. Close it after taking the volume."""
+    """Every rank of the workers makes one, and calls its methods alike. Close it after taking the volume."""
 
     x: Pieces
 
-    def __init__(self, scan: ConeScan, job: Job, budget: Budget, crew: Crew) -> None:
-        backend, team = job.backend, crew.team
+    def __init__(self, scan: ConeScan, job: Job, budget: Budget, workers: Workers) -> None:
+        backend, team = job.backend, workers.team
         if team is not None:  # the ranks must agree on these even if their rounding differs
             scan.axis, scan.side, scan.margin, scan.covered = team.share(
                 (scan.axis, scan.side, scan.margin, scan.covered)
@@ -41,29 +41,29 @@ class Reconstruction:
         self.scan, (self.span, self.rows, self.window) = scan, scan.extent(backend.slabs)
         beam, dtype = scan.beam(self.span, self.rows), to_host(job.place(np.zeros(1, scan.source.dtype))).dtype
         budget = budget.within(backend.free_bytes() * backend.slabs)
-        least = budget._replace(room=crew.least(lambda: budget.room), most=crew.least(lambda: budget.most))
+        least = budget._replace(room=workers.least(lambda: budget.room), most=workers.least(lambda: budget.most))
         is_voxelwise = any(np.ndim(limit) > 2 for limit in scan.limits)
         whole = "sets" if job.sets else "such limits" if is_voxelwise else "a mesh" if backend.slabs > 1 else ""
         ranks = 1 if team is None else team.size
         layout = lay_out(beam, dtype.itemsize, ranks, least, needs_whole=whole)
-        shelf = FileShelf(backend, budget.folder) if layout.on_disk else Shelf()
-        self.slicing = Slicing(beam.input_shape, dtype, layout.slabs, backend, shelf, team)
+        store = SpillFile(backend, budget.folder) if layout.on_disk else Store()
+        self.slicing = Slicing(beam.input_shape, dtype, layout.slabs, backend, store, team)
         self.projector, self.job = Projector(beam, self.slicing, layout), SplitJob(job, self.slicing)
         self.job.look_through(self.window)
 
     def _saved(self, bands: Bands) -> dict[str, Any] | None:
         """The axis is found anew. If it has moved a little, only the volume still holds; if far, nothing does."""
         scan, job = self.scan, self.job
-        geometry = scan.orbit, scan.level, repr(scan.given_lean), scan.wanted.start, scan.wanted.stop, scan.size
+        geometry = scan.orbit, scan.level, repr(scan.given_tilt), scan.wanted.start, scan.wanted.stop, scan.size
         limits = [np.array(limit, float) for limit in scan.limits]
         saved = job.resume(
             [("cone", [row.digest for row in bands.rows], geometry, limits, scan.plan.noise)], "variation"
         )
-        job.notes = {"center": scan.axis.center, "lean": scan.axis.lean, "first": self.span.start}
+        job.notes = {"center": scan.axis.center, "lean": scan.axis.tilt, "first": self.span.start}
         if saved is None:
             return None
         check_axis(job, float(saved["center"]), scan.axis.center, is_given=scan.is_given)
-        moved = abs(saved["center"] - scan.axis.center) + abs(saved["lean"] - scan.axis.lean) * len(scan.rows)
+        moved = abs(saved["center"] - scan.axis.center) + abs(saved["lean"] - scan.axis.tilt) * len(scan.rows)
         if moved >= NEAR_AXIS or (saved["first"], *saved["x"]) != (self.span.start, *self.slicing.shape):
             return None
         loaded = job.with_pieces(saved)
@@ -111,7 +111,7 @@ class Reconstruction:
             check_scale(work)
             job.warnings += [*scan.doubts, *scan.view_doubts, *bands.remarks("doubts")]
             at, settings = self._refined(work, self._saved(bands))
-            roll = math.degrees(math.atan(scan.axis.lean))
+            roll = math.degrees(math.atan(scan.axis.tilt))
             self.x, turned = at.x, (f"The detector is rolled by {roll:.3g} degrees, which was followed.",) * bool(roll)
             return verdict(work, at, settings.noise, turned)._replace(center=scan.axis.center)
 
@@ -134,4 +134,4 @@ class Reconstruction:
                     yield from slab
 
     def close(self) -> None:
-        self.slicing.shelf.close()
+        self.slicing.store.close()

@@ -15,7 +15,7 @@ from feasibly.imaging.ct.preprocessing.profiles import cell_means, fill_gaps, he
 from feasibly.imaging.ct.slab import most_careful
 from feasibly.imaging.ct.slices import margin_for, solved_width
 from feasibly.imaging.ct.survey import Axis
-from feasibly.imaging.ct.volume import Examined, Rows, Volume
+from feasibly.imaging.ct.volume import Examined, Sinograms, Volume
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.noise.rows import row_noise
 from feasibly.imaging.recover import Plan
@@ -34,7 +34,7 @@ class Mounting(NamedTuple):
 
     level: Any = None
     roll: Any = None
-    recorded: tuple[float, float] | None = None  # the axis and its lean by the file, for when the scan does not tell
+    recorded: tuple[float, float] | None = None  # the axis and its tilt by the file, for when the scan does not tell
 
 
 def _chance(y: np.ndarray) -> float:
@@ -54,7 +54,7 @@ class ConeScan(Volume):
     """`source` has all the detector's rows. The result has the slices that are level with the `wanted` at the axis."""
 
     def __init__(
-        self, source: Rows, orbit: Orbit, plan: Plan, given: Any, budget: Budget, mounting: Mounting, wanted: range
+        self, source: Sinograms, orbit: Orbit, plan: Plan, given: Any, budget: Budget, mounting: Mounting, wanted: range
     ) -> None:
         if plan.prior != "variation":
             raise ValueError("a cone beam has only the prior 'variation': leave out prior and pilot")
@@ -65,12 +65,12 @@ class ConeScan(Volume):
             )
         count, (level, roll, recorded) = len(source.rows), mounting
         self.level = (count - 1) / 2 if level is None else as_between("level", level, -4 * count, 5 * count)
-        self.given_lean = lean = None if roll is None else math.tan(as_between("roll", roll, -math.pi / 4, math.pi / 4))
+        self.given_tilt = tilt = None if roll is None else math.tan(as_between("roll", roll, -math.pi / 4, math.pi / 4))
         super().__init__(source, orbit, plan, given, budget)
         if self.doubts and recorded is not None:
             self.axis = Axis(*recorded)
             self.doubts = (f"The axis at bin {recorded[0]:.2f} is the file's, as the views do not confirm one.",)
-        self.axis, self.wanted = self.axis if lean is None else self.axis._replace(lean=lean), wanted
+        self.axis, self.wanted = self.axis if tilt is None else self.axis._replace(tilt=tilt), wanted
         places = self._probes()
         mean = self._judge_views(np.stack([self.read(row) for row in places]))
         alignment = Alignment(self, self.level, mean)
@@ -120,7 +120,7 @@ class ConeScan(Volume):
     def beam(self, slices: range, rows: range) -> ConeBeam:
         """Slices are counted as the rows that they are level with at the axis."""
         assert self.orbit.fan is not None
-        (near, far), side, lean = self.orbit.fan, self.side + 2 * self.margin, self.axis.lean
+        (near, far), side, tilt = self.orbit.fan, self.side + 2 * self.margin, self.axis.tilt
         return SharpConeBeam(
             (len(slices), side, side),
             self.orbit.angles,
@@ -128,16 +128,16 @@ class ConeScan(Volume):
             rows=len(rows),
             bins=self.bins,
             spacing=far / near,
-            center=self.axis.center + lean * (self.level - (len(self.rows) - 1) / 2),
+            center=self.axis.center + tilt * (self.level - (len(self.rows) - 1) / 2),
             level=self.level - rows.start,
             plane=self.level - slices.start,
-            roll=math.atan(lean),
+            roll=math.atan(tilt),
         )
 
     def _spread(self, span: range, power: int) -> range:
         """The slices that these rows cross in the widest circle of a slice; or with a power of -1, the reverse."""
         assert self.orbit.fan is not None
-        share, askew = (self.side / 2 + self.margin) / self.orbit.fan[1], abs(self.axis.lean) * self.bins / 2
+        share, askew = (self.side / 2 + self.margin) / self.orbit.fan[1], abs(self.axis.tilt) * self.bins / 2
         askew += bool(askew)  # for the interpolation
         heights = np.outer(
             [span[0] - askew - self.level, span[-1] + askew - self.level], np.array([1 - share, 1 + share]) ** power

@@ -39,7 +39,7 @@ def checked(work: ConeFitting, x: Pieces) -> Checked:
     x = x.map(lambda own: meet(work.job, Fitting.known(work), own))
     for index, predicted in work.bands.projector.forward(x):
         residual, squares = slicing.run(_squares, work.bands[index], predicted)
-        residuals[index] = slicing.shelf.put(residual)
+        residuals[index] = slicing.store.put(residual)
         terms.append(np.array([*map(slicing.read, squares)]))
     before, after = np.sqrt(slicing.total(terms) / max(work.count, 1)).reshape(2, 2).tolist()
     matter = after[1] ** 2 < (1.0 if any(work.bands.remarks("corrections")) else 0.5) * before[1] ** 2

@@ -48,8 +48,12 @@ def _mirrored(values: np.ndarray, center: float | None, beyond: float) -> np.nda
     """For each bin, the largest of the three values around its mirror image, or `beyond` if it has none."""
     from scipy.ndimage import maximum_filter1d
 
-    twins = np.rint(2 * (-1 if center is None else center) - np.arange(len(values))).astype(int)
-    return np.where((twins >= 0) & (twins < len(values)), maximum_filter1d(values, 3).take(twins, mode="clip"), beyond)
+    conjugates = np.rint(2 * (-1 if center is None else center) - np.arange(len(values))).astype(int)
+    return np.where(
+        (conjugates >= 0) & (conjugates < len(values)),
+        maximum_filter1d(values, 3).take(conjugates, mode="clip"),
+        beyond,
+    )
 
 
 def _common_variance(views: np.ndarray, center: float | None) -> float:
@@ -61,11 +65,11 @@ def _common_variance(views: np.ndarray, center: float | None) -> float:
     variance = (shared - apart) / (4 * 70)  # 70 is the sum of the squares of 1, -4, 6, -4, 1
     if center is not None:
         bins = np.arange(len(first))
-        twins = np.rint(2 * (center - 2) - bins).astype(int)
-        paired = (twins >= 0) & (twins < bins)
+        conjugates = np.rint(2 * (center - 2) - bins).astype(int)
+        paired = (conjugates >= 0) & (conjugates < bins)
         if paired.sum() >= 16:
             sums = first + second
-            variance = min(variance, 1.5 * scatter(sums[paired] - sums[twins[paired]]) ** 2 / (8 * 70))
+            variance = min(variance, 1.5 * scatter(sums[paired] - sums[conjugates[paired]]) ** 2 / (8 * 70))
     return variance
 
 
@@ -102,9 +106,9 @@ def strong_stripes(views: np.ndarray, center: float | None) -> np.ndarray:
     bends = maximum_filter1d(_bends(np.median(parts, axis=0) - strong * errors), 2 * _WIDEST + 1)
     steps = np.convolve(np.pad(np.median(level, axis=0), 5, "edge"), np.repeat([1, 0, -1], [3, 5, 3]) / 3, "valid")
     is_clear = (bends < 0.25 * np.abs(errors) + 7 * usual) & (np.abs(steps) < 0.4 * np.abs(errors) + 2.5 * usual)
-    twins = np.where(errors > 0, _mirrored(errors, center, np.nan), _mirrored(-errors, center, np.nan))
-    is_lone = strong & (twins < np.abs(errors) / 4)
-    taken = np.where(is_clear & (is_lone | (strong & np.isnan(twins))), errors, 0)
+    conjugates = np.where(errors > 0, _mirrored(errors, center, np.nan), _mirrored(-errors, center, np.nan))
+    is_lone = strong & (conjugates < np.abs(errors) / 4)
+    taken = np.where(is_clear & (is_lone | (strong & np.isnan(conjugates))), errors, 0)
     # One that lies on an edge is given up only if nothing as sharp is on the other side of the axis.
     sharpness = maximum_filter1d(_bends(np.median(parts, axis=0) - taken), 3)
     return np.where(is_lone & ~is_clear & (_mirrored(sharpness, center, np.inf) < sharpness / 2), np.nan, taken)

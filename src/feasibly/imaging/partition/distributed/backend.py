@@ -75,7 +75,7 @@ class Split(NumpyBackend):
         """From each piece's array and sums."""
         kept, terms = [], []
         for array, sums in results:
-            kept.append(self.slicing.shelf.put(array))
+            kept.append(self.slicing.store.put(array))
             terms.append(sums)
             del array
         return Pieces(self.slicing, kept, shape or self.slicing.shape), self.slicing.total(terms)
@@ -115,8 +115,8 @@ class Split(NumpyBackend):
 
         return self._with_total(map(each, x.with_neighbours()))
 
-    def huber_share(self, x: Pieces, axes: Shape, knee: Any, weight: Any) -> Any:
-        return self._over_slopes(huber_share, x, knee, weight)
+    def huber_share(self, x: Pieces, axes: Shape, huber_threshold: Any, weight: Any) -> Any:
+        return self._over_slopes(huber_share, x, huber_threshold, weight)
 
     def variation(self, x: Pieces) -> float:
         return float(self._over_slopes(_lengths, x)[1])

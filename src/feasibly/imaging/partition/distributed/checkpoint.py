@@ -33,7 +33,7 @@ class SplitJob(Job):
         middle = first + (self.slicing.shape[0] - first - last) // 2
         if isinstance(x, Pieces):
             slab, kept = next(own for own in zip(self.slicing.own, x.kept, strict=True) if middle in own[0])
-            x, middle = self.slicing.shelf.plane(kept, middle - slab.start), 0
+            x, middle = self.slicing.store.plane(kept, middle - slab.start), 0
         return self.window._replace(margins=tuple(sides)).show(self.backend, x[middle, ...])
 
     def _file(self, turn: int, first: int) -> Archive:
@@ -98,5 +98,5 @@ class SplitJob(Job):
                 is_volume = len(array) == 1
                 shape = slicing.shape if is_volume else (len(array), int(np.prod(slicing.shape)))
                 placed = self.backend.in_slabs(array[0] if is_volume else array.reshape(len(array), -1))
-                large.setdefault(name, Pieces(slicing, [], shape)).kept.append(slicing.shelf.put(placed))
+                large.setdefault(name, Pieces(slicing, [], shape)).kept.append(slicing.store.put(placed))
         return saved | {"state.x": large["x"], "state[0].x": large["x"]} | large

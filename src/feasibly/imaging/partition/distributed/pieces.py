@@ -12,7 +12,7 @@ from feasibly.backends.mpi import Team
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import to_host
 from feasibly.core.nodes import Node
-from feasibly.imaging.partition.spill import Shelf
+from feasibly.imaging.partition.spill import Store
 
 
 class _Call(Node):
@@ -41,11 +41,11 @@ class Slicing:
         dtype: np.dtype,
         slabs: Sequence[Sequence[range]],
         backend: Backend,
-        shelf: Shelf,
+        store: Store,
         team: Team | None,
     ) -> None:
         self.shape, self.dtype, self.slabs = shape, dtype, slabs
-        self.backend, self.shelf, self.team = backend, shelf, team
+        self.backend, self.store, self.team = backend, store, team
         self.rank = 0 if team is None else team.rank
         self.own = slabs[self.rank]
 
@@ -81,7 +81,7 @@ class Slicing:
 
     def pieces(self, arrays: Iterable[Array], shape: Shape | None = None) -> "Pieces":
         """From an array for each of this rank's slabs."""
-        return Pieces(self, [self.shelf.put(array) for array in arrays], shape or self.shape)
+        return Pieces(self, [self.store.put(array) for array in arrays], shape or self.shape)
 
 
 class Pieces:
@@ -96,7 +96,7 @@ class Pieces:
         raise TypeError("a volume in pieces has only the functions of its own backend")
 
     def __iter__(self) -> Iterator[Array]:
-        return map(self.slicing.shelf.get, self.kept)
+        return map(self.slicing.store.get, self.kept)
 
     def map(self, function: Callable[..., Array], *others: "Pieces") -> "Pieces":
         return self.slicing.pieces(map(function, self, *others), self.shape)
@@ -123,7 +123,7 @@ class Pieces:
 
     def with_neighbours(self) -> Iterator[tuple[Array, Array | None, Array | None]]:
         """Among all ranks: each piece with the planes before and after it, where there are any."""
-        slicing, plane = self.slicing, self.slicing.shelf.plane
+        slicing, plane = self.slicing, self.slicing.store.plane
         ends = {slicing.rank - 1: (0, 0), slicing.rank + 1: (-1, len(slicing.own[-1]) - 1)}
         ranks = [rank for rank in ends if 0 <= rank < len(slicing.slabs)]
         sent = [(rank, plane(self.kept[ends[rank][0]], ends[rank][1])) for rank in ranks]
