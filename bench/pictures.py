@@ -13,7 +13,7 @@ from PIL import Image
 import feasibly as fs
 from bench import solids
 from bench.scoring import DATA, degrade, photo
-from feasibly.imaging.ct.cone.fitting import ConeRefinement
+from feasibly.imaging.priors.total_variation import TotalVariation
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 
@@ -23,7 +23,7 @@ def cone() -> None:
 
     y, angles, truth = solids.spheres_scan(96, 40)
     run = functools.partial(fs.imaging.ct, y, angles, cone=(96, 192))
-    with mock.patch.object(ConeRefinement, "stage", side_effect=KeyboardInterrupt):  # which leaves the start
+    with mock.patch.object(TotalVariation, "step", side_effect=KeyboardInterrupt):  # which leaves the start
         start = run().x
     figure = Figure(figsize=(9, 6.2), layout="constrained")
     for column, (title, x) in zip(

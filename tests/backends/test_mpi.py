@@ -58,8 +58,8 @@ def test_ranks_split_a_cone_beams_volume_and_resume_after_a_kill(tmp_path):
     # The last rank dies in its third save, when the others have written their files of that turn.
     script = """if True:
         import os, feasibly.cli, feasibly.imaging.partition.distributed.checkpoint as job
-        job.pause_after, write = lambda seconds: 0, job.SplitJob._write
-        job.SplitJob._write = lambda self, turn, large: (
+        job.pause_after, write = lambda seconds: 0, job.CheckpointOfPieces._write
+        job.CheckpointOfPieces._write = lambda self, turn, large: (
             os.kill(os.getpid(), 9) if (turn, self.slicing.rank) == (3, 2) else write(self, turn, large)
         )
         feasibly.cli.main()

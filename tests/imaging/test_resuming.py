@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter
 
 import feasibly as fs
 from feasibly.engine.archive import Archive
+from feasibly.imaging.ct.compat import unchecked_axis
 from feasibly.imaging.ct.geometry import Orbit
-from feasibly.imaging.ct.resuming import unchecked_axis
 from feasibly.imaging.ct.volume import Volume
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -9,7 +9,7 @@ import skimage
 
 import feasibly as fs
 from feasibly.core.memory import budget
-from feasibly.imaging.partition.overlap import cuts, fading
+from feasibly.imaging.partition.overlap import fading, spans
 from feasibly.imaging.phantom import draw_ellipses
 from feasibly.imaging.pictures import tiles
 
@@ -35,20 +35,20 @@ def test_spans_cover_an_axis_once(seed):
     random = np.random.default_rng(seed)
     for size, guard, fade, more in random.integers([1, 0, 2, 0], [200, 6, 6, 40], (60, 4)).tolist():
         overlap, grain = 2 * guard + fade, 1 + seed % 2
-        axis, sums, owners = cuts(size, 2 * overlap + more, overlap, guard, grain), np.zeros(size), np.zeros(size)
+        axis, sums, owners = spans(size, 2 * overlap + more, overlap, guard, grain), np.zeros(size), np.zeros(size)
         for index, start in enumerate(axis.starts):
             sums[axis.span(index)] += axis.weights(index)[0]
             owners[axis.span(index)][axis.core(index)] += 1
             assert not (start and axis.weights(index)[0][:guard].any())
         assert axis.length <= 2 * overlap + more and (owners == 1).all()
-        assert cuts(size, axis.length, overlap, guard, grain) == axis and not any(
+        assert spans(size, axis.length, overlap, guard, grain) == axis and not any(
             start % grain for start in axis.starts
         )
         np.testing.assert_allclose(sums, 1)
 
 
 def test_fading_gives_the_weighted_mean_of_the_tiles():
-    grid, random = [cuts(30, 12, 6, 1), cuts(21, 9, 4, 1)], np.random.default_rng(0)
+    grid, random = [spans(30, 12, 6, 1), spans(21, 9, 4, 1)], np.random.default_rng(0)
     faded, summed = np.zeros((2, 30, 21))
     for place in np.ndindex(*(len(axis.starts) for axis in grid)):
         box, value = tuple(axis.span(at) for axis, at in zip(grid, place, strict=True)), random.random()

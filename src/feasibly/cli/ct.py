@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -13,21 +13,19 @@ from feasibly import files
 from feasibly.backends.mpi import launched_team
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
-from feasibly.cli.report import figures_of, image_of, report
+from feasibly.cli.report import figures_of, report
 from feasibly.core.meter import Meter
 from feasibly.core.relay import behind
 from feasibly.imaging.ct.back_projection import back_project
-from feasibly.imaging.ct.cone.reconstruction import Reconstruction
-from feasibly.imaging.ct.cone.survey import ConeScan, Mounting
-from feasibly.imaging.ct.geometry import Orbit, as_orbit
-from feasibly.imaging.ct.preset import LIMITS, check_beam
+from feasibly.imaging.ct.cone.survey import Mounting
+from feasibly.imaging.ct.geometry import as_orbit
+from feasibly.imaging.ct.preset import LIMITS
+from feasibly.imaging.ct.reconstruction import Reconstruction, check_beam, surveyed
 from feasibly.imaging.ct.scan import chosen_rows
-from feasibly.imaging.ct.slabs import SlabSeries
-from feasibly.imaging.ct.volume import Sinograms, Volume
-from feasibly.imaging.job import Job
-from feasibly.imaging.partition.overlap import Workers
-from feasibly.imaging.recover import Plan
-from feasibly.imaging.recovery import Recovery, by_kind
+from feasibly.imaging.ct.volume import Given, Sinograms
+from feasibly.imaging.partition.workers import Workers
+from feasibly.imaging.plan import Plan
+from feasibly.imaging.recovery import by_kind
 
 _CACHE_SHARE = 0.08  # of the memory, for rows of the scan that were decoded ahead
 
@@ -60,116 +58,75 @@ def _degrees(scan: files.Scan) -> np.ndarray:
     return degrees
 
 
-class _Run:
-    """A scan's chosen rows, reconstructed and written."""
+def _surveyed(options: Options, scan: files.Scan, settings: dict[str, Any]) -> Reconstruction:
+    """The geometry is the file's, where the command line does not give it."""
+    rows, every = chosen_rows(scan, settings["rows"]), slice(None, None, settings["every"])
+    cone = settings["cone"] or (None if settings["fan"] else scan.cone)
+    level, roll, distances = settings["level"], settings["roll"], settings["fan"] or settings["cone"]
+    check_beam(settings["fan"], cone, level, roll)
+    options.check(*scan.paths, settings["angles"], stack=len(rows) > 1)
+    fan = tuple(length / settings["bin"] for length in distances) if distances else scan.cone or scan.fan
+    orbit = as_orbit(np.radians(_degrees(scan)), fan, (scan.views, scan.bins), "cone" if cone else "fan").of(every)
+    budget = options.budget()
+    budget = budget.without(scan._cache_within(_CACHE_SHARE * budget.room))
+    source = Sinograms(
+        lambda row: scan.sinogram(row)[every],
+        range(scan.rows),
+        scan.bins,
+        np.dtype(np.float32),
+        lambda row: scan.sinogram(row, plain=True)[every],
+    )
+    plan = Plan(options.noise, options.prior, "variation")
+    given = Given(settings["center"], settings["size"], options.limits or LIMITS)
+    mounting = Mounting(scan.level if level is None else level, roll and math.radians(roll), scan._axis)
+    return surveyed(source, orbit, plan, given, budget, wanted=rows, is_stack=len(rows) > 1, cone=cone and mounting)
 
-    _BEAM = "fan"
 
-    def __init__(self, options: Options, scan: files.Scan, settings: dict[str, Any], workers: Workers) -> None:
-        self.options, self.scan, self.rows = options, scan, chosen_rows(scan, settings["rows"])
-        options.check(*scan.paths, settings["angles"], stack=len(self.rows) > 1)
-        given, every = settings["fan"] or settings["cone"], slice(None, None, settings["every"])
-        fan = tuple(length / settings["bin"] for length in given) if given else scan.cone or scan.fan
-        orbit = as_orbit(np.radians(_degrees(scan)), fan, (scan.views, scan.bins), self._BEAM).of(every)
-        self.workers, self.budget = workers, options.budget()
-        self.budget = self.budget.without(scan._cache_within(_CACHE_SHARE * self.budget.room))
-        source = Sinograms(lambda row: scan.sinogram(row)[every], self.rows, scan.bins, np.dtype(np.float32))
-        plan = Plan(options.noise, options.prior, None, "variation")
-        self.volume = self._surveyed(source, orbit, plan, settings)
-        self.doubts = (*scan.doubts, *self.volume.doubts)
-        self.volume.read_plain = lambda row: scan.sinogram(row, plain=True)[every]
-        self.shape = (len(self.rows), self.volume.side, self.volume.side)
-        self.pixel_size = scan.pixel_size and scan.pixel_size * (fan[0] / fan[1] if fan else 1)
+def _write(options: Options, scan: files.Scan, run: Reconstruction, workers: Workers) -> list[dict[str, Any]]:
+    """Returns the figures of each result, on rank 0. Slices that were solved as one problem share theirs."""
+    volume, rows, fan, parts = run.volume, run.wanted, run.volume.orbit.fan, list[dict[str, Any]]()
+    pixel_size = scan.pixel_size and scan.pixel_size * (fan[0] / fan[1] if fan else 1)
 
-    def _given(self, settings: dict[str, Any]) -> tuple[Any, Any, Any]:
-        return settings["center"], settings["size"], self.options.limits or LIMITS
+    def images() -> Iterator[np.ndarray]:
+        former = None
+        for row, (image, result) in zip(rows, solved, strict=False):
+            if result is not former:
+                parts.append(figures_of(former := result))
+            if options.plot and row == rows[len(rows) // 2]:
+                rays = volume.orbit.rays(volume.side, volume.bins, volume.center_at(row))
+                draw(options.plot, "filtered back-projection", back_project(volume.read(row), rays), image, result)
+            yield image
+        collections.deque(solved, 0)
 
-    def _surveyed(self, source: Sinograms, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
-        return Volume(source, orbit, plan, self._given(settings), self.budget)
+    def write_stack(slices: Iterator[np.ndarray]) -> None:
+        files.write_stack(options.output, slices, run.shape, pixel_size=pixel_size)
 
-    def _alone(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
-        options, volume = self.options, self.volume
-        if self.workers.leads:
-            self.budget.require(volume.bytes_for(1), "the slice")
-            job = Job(None, (), options.backend, None, not options.quiet, options.checkpoint)
-            result = volume.reconstruct(job, volume.examined(self.rows[0]))
-            yield image_of(result), result
-
-    def _in_slabs(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
-        job = Job(None, (), self.options.backend, None, progress=False, checkpoint=self.options.checkpoint)
-        slabs = SlabSeries(self.volume, job, self.budget, self.workers)
-        self.doubts += slabs.doubts
-        yield from slabs.slices()
-
-    def _solved(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
-        return self._in_slabs() if len(self.rows) > 1 else self._alone()
-
-    def write(self) -> list[dict[str, Any]]:
-        """Returns each slice's figures, on rank 0."""
-        options, volume = self.options, self.volume
-        parts: list[dict[str, Any]] = []
-
-        def images() -> Iterator[np.ndarray]:
-            for row, (image, result) in zip(self.rows, solved, strict=False):
-                parts.append(figures_of(result))
-                if options.plot and row == self.rows[len(self.rows) // 2]:
-                    before = back_project(
-                        volume.read(row), volume.orbit.rays(volume.side, volume.bins, volume.center_at(row))
-                    )
-                    draw(options.plot, "filtered back-projection", before, image, result)
-                yield image
+    with contextlib.closing(run.slices(options.job(shows_progress=workers.leads), workers)) as solved:
+        if not workers.leads:
             collections.deque(solved, 0)
-
-        def write_stack(slices: Iterator[np.ndarray]) -> None:
-            files.write_stack(options.output, slices, self.shape, pixel_size=self.pixel_size)
-
-        with contextlib.closing(self._solved()) as solved:
-            if not self.workers.leads:
-                collections.deque(solved, 0)
-            elif len(self.rows) > 1:
-                behind(write_stack, images(), 4)
-            else:
-                files.write_image(options.output, *list(images()), pixel_size=self.pixel_size)
-        return parts
-
-    def report(self, parts: list[dict[str, Any]]) -> int:
-        volume, views = self.volume, len(self.volume.orbit.angles)
-        how = "" if volume.is_given else "guessed " if volume.doubts else "found "
-        corrections = [first for (_, first), *_ in by_kind([part["corrections"] for part in parts])]
-        remark = f"It used {views} views of {'raw counts' if self.scan.counts else 'line integrals'}"
-        remark += f", with the axis {how}at bin {volume.axis.center:.2f}."
-        return report(
-            self.options,
-            parts,
-            self.shape[len(self.rows) == 1 :],
-            " ".join([remark, *corrections]),
-            self.doubts,
-            center=volume.axis.center,
-            views=views,
-            corrections=corrections,
-        )
+        elif len(rows) > 1:
+            behind(write_stack, images(), 4)
+        else:
+            files.write_image(options.output, *list(images()), pixel_size=pixel_size)
+    return parts
 
 
-class _ConeRun(_Run):
-    """The chosen rows name slices, for which all rows that see them are used. The slices share one result."""
-
-    _BEAM = "cone"
-    volume: ConeScan
-
-    def _surveyed(self, source: Sinograms, orbit: Orbit, plan: Plan, settings: dict[str, Any]) -> Volume:
-        level, roll, source = settings["level"], settings["roll"], source._replace(rows=range(self.scan.rows))
-        mounting = Mounting(self.scan.level if level is None else level, roll and math.radians(roll), self.scan._axis)
-        return ConeScan(source, orbit, plan, self._given(settings), self.budget, mounting, self.rows)
-
-    def _solved(self) -> Generator[tuple[np.ndarray, Recovery], None, None]:
-        options = self.options
-        job = Job(None, (), options.backend, None, self.workers.leads and not options.quiet, options.checkpoint)
-        with contextlib.closing(Reconstruction(self.volume, job, self.budget, self.workers)) as run:
-            result = run.solve()
-            yield from ((image, result) for image in run.images())
-
-    def write(self) -> list[dict[str, Any]]:
-        return super().write()[:1]
+def _report(options: Options, scan: files.Scan, run: Reconstruction, parts: list[dict[str, Any]]) -> int:
+    volume, views = run.volume, len(run.volume.orbit.angles)
+    how = "" if volume.is_given else "guessed " if volume.doubts else "found "
+    corrections = [first for (_, first), *_ in by_kind([part["corrections"] for part in parts])]
+    remark = f"It used {views} views of {'raw counts' if scan.counts else 'line integrals'}"
+    remark += f", with the axis {how}at bin {volume.axis.center:.2f}."
+    return report(
+        options,
+        parts,
+        run.shape[len(run.wanted) == 1 :],
+        " ".join([remark, *corrections]),
+        (*scan.doubts, *run.doubts),
+        center=volume.axis.center,
+        views=views,
+        corrections=corrections,
+    )
 
 
 @click.command()
@@ -216,9 +173,6 @@ def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
     with contextlib.closing(Meter("reconstructing", "slices")) as meter:
         workers = Workers(launched_team(), None if options.quiet else meter)
         with workers.together(lambda: files.open_scan(scan, **reading)) as opened:
-            cone = settings["cone"] or (None if settings["fan"] else opened.cone)
-            check_beam(settings["fan"], cone, settings["level"], settings["roll"])
-            run = workers.together(lambda: (_ConeRun if cone else _Run)(options, opened, settings, workers))
-            meter.total = len(run.rows)
-            parts = workers.together(run.write)
-    return run.report(parts) if workers.leads else 0
+            run = workers.together(lambda: _surveyed(options, opened, settings))
+            parts = workers.together(lambda: _write(options, opened, run, workers))
+    return _report(options, opened, run, parts) if workers.leads else 0

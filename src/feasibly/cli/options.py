@@ -15,7 +15,8 @@ import click
 from feasibly.backends.selector import NAMES, backend_named
 from feasibly.core.memory import Budget, budget
 from feasibly.files import IMAGE_ENDINGS, check_output
-from feasibly.imaging.recover import PRIORS
+from feasibly.imaging.job import Job
+from feasibly.imaging.plan import PRIORS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Options:
     def budget(self) -> Budget:
         """Temporary files go beside the output, as the system's folder for them is often in memory."""
         return budget(self.memory, whole_process=True)._replace(folder=Path(self.output).resolve().parent)
+
+    def job(self, *, shows_progress: bool = True, checkpoint: Any = None) -> Job:
+        progress = shows_progress and not self.quiet
+        return Job(backend=self.backend, progress=progress, checkpoint=checkpoint or self.checkpoint)
 
     @property
     def recipe(self) -> dict[str, Any]:

@@ -20,15 +20,11 @@ from feasibly.core.memory import Budget
 from feasibly.core.meter import Meter
 from feasibly.files.mapped_in import open_image
 from feasibly.files.maps import bands, copied, copy_into, is_mapped
-from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.partition.overlap import Workers
+from feasibly.imaging.checkpoint import checkpoint_in
 from feasibly.imaging.partition.results import result_array
-from feasibly.imaging.pictures.deblur import with_psf
-from feasibly.imaging.pictures.overview import Source
-from feasibly.imaging.pictures.picture import has_colour
-from feasibly.imaging.pictures.restoring import Restoring
-from feasibly.imaging.pictures.tiles import Tiles
-from feasibly.imaging.recover import Plan
+from feasibly.imaging.partition.workers import Workers
+from feasibly.imaging.pictures.deblur import NO_BLUR, restore
+from feasibly.imaging.plan import Plan
 
 #: From a frame's index, its samples, its checkpoint and the memory for it, to its result on rank 0.
 Recipe = Callable[[Any, np.ndarray, Any, Budget], imaging.Recovery | None]
@@ -137,16 +133,16 @@ def _restore(options: Options, path: str, psf: str | None) -> int:
         meter = stack.enter_context(contextlib.closing(Meter("recovering", "tiles")))
         workers = Workers(_team(options), None if options.quiet else meter)
         opened = workers.together(lambda: stack.enter_context(_opened(options, path, psf)))
-        picture, task = opened[0], Restoring(Plan(options.noise, options.prior, None, "patches"), options.limits)
+        picture, plan = opened[0], Plan(options.noise, options.prior, "patches")
         ndim = picture.data[next(picture.frames())].ndim - picture.colour
         kernel = None if psf is None else workers.together(lambda: files.read_psf(psf, ndim))
 
         def recipe(frame: Any, samples: np.ndarray, checkpoint: Any, room: Budget) -> imaging.Recovery | None:
             meter.restart()
-            job = Job(None, (), options.backend, None, not options.quiet, checkpoint)
-            source = Source(samples, has_colour(samples.shape, picture.colour))
-            own = task if kernel is None else with_psf(task, job, kernel, source.ndim)
-            return Tiles(source, own, job, room, workers).result()
+            job, blur = options.job(checkpoint=checkpoint), NO_BLUR if kernel is None else kernel
+            return restore(
+                samples, blur, plan, job, limits=options.limits, colour=picture.colour, room=room, workers=workers
+            )
 
         # Programs that are not told what a stack's planes are often label them as channels or times.
         is_depth = (

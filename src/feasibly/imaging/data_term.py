@@ -1,73 +1,72 @@
-"""A model on a backend: what every prior asks of the data."""
+"""A model on a backend: all that a prior or the check asks of the data."""
 
 import math
 from typing import Any
 
-import numpy as np
-
 from feasibly.backends.arrays import Array
-from feasibly.backends.selector import to_host
+from feasibly.imaging.chunks import Chunks, InMemory
 from feasibly.imaging.job import Job
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import ForwardModel
+from feasibly.imaging.piecewise import each_piece, total_variation
 from feasibly.sets.base import Family
-from feasibly.sets.variation import slope_lengths
+
+# Squares of the data must neither overflow nor vanish: the root of the type's range, with room for sums.
+_WIDEST_SINGLE = 1e13
+_WIDEST_DOUBLE = 1e130
 
 
-class Fitting:
-    """The model changes as the work goes on: samples are found to be outliers, and at last the offsets are known."""
+class DataTerm:
+    """Weighted least squares with masks, offsets and outliers, for images of this dtype.
 
-    #: The share of the unknowns and samples that have to do with the object. Empty slices must not raise the smoothing.
-    filled = 1.0
+    The samples are the model's, unless other `chunks` are given.
+    """
 
-    def __init__(self, job: Job, model: ForwardModel, dtype: Any) -> None:
-        self.job, self.backend, self.model, self.dtype = job, job.backend, model, dtype
-        self.contrast = model.samples.contrast() if model.tile is None else model.tile.contrast
-        self.outliers = np.zeros(0, np.int64)
-        self.largest = float(np.abs(model.samples.values).max())
-        self.leave_out(self.outliers)
+    def __init__(self, job: Job, model: ForwardModel, dtype: Any, chunks: Chunks | None = None) -> None:
+        self.job, self.model, self.dtype = job, model, dtype
+        self.chunks = InMemory(job.backend, model, dtype) if chunks is None else chunks
+        self.backend, largest = self.chunks.backend, self.chunks.largest
+        widest = _WIDEST_SINGLE if self.backend.is_single(dtype) else _WIDEST_DOUBLE
+        if largest and not 1 / widest < largest < 100 * widest:
+            raise ValueError(f"the data's scale, {largest:.3g}, is out of reach of {dtype}: bring it nearer to 1")
 
-    def leave_out(self, indices: np.ndarray) -> None:
-        """Drop the samples with these flat indices."""
-        samples = self.model.samples
-        if len(indices):
-            self.outliers, mask = np.union1d(self.outliers, indices), np.zeros(samples.values.shape, bool)
-            mask.flat[indices] = True
-            self.model = self.model._replace(samples=samples.without(mask))
-        self.fit, self.count = Misfit(self.backend, self.model, self.dtype), self.model.samples.trusted()
+    @property
+    def misfit(self) -> Misfit:
+        """It is a new one once outliers have been left out."""
+        return self.chunks.misfit
 
-    def take_off_offsets(self, x: Array) -> bool:
-        """Make the offsets that go with x a part of the data, if they matter. Returns whether they did."""
-        if self.model.offsets is None:
-            return False
-        residual = self.fit.residual(x)
-        left, samples = self.fit.without_offsets(residual), self.model.samples
-        before, after = (float(self.backend.xp.sum(own * self.fit.each_weighted(own))) for own in (residual, left))
-        if matter := after < (1.0 if self.model.corrections else 0.5) * before:
-            samples = samples._replace(values=samples.values - to_host(residual - left))
-        self.model = self.model._replace(samples=samples, offsets=None)
-        self.fit = Misfit(self.backend, self.model, self.dtype)
-        return matter
+    @property
+    def count(self) -> int:
+        """Of the samples that are trusted."""
+        return self.chunks.count
 
-    def least_noise(self, x: Array) -> float:
+    @property
+    def gain(self) -> float:
+        """|A|^2."""
+        return float(self.misfit.gain)
+
+    def drop_outliers(self, x: Array) -> bool:
+        """Leave out the samples that the model's rule finds x to miss by far. Returns whether there were any."""
+        rule = self.model.outlier_rule
+        return rule is not None and rule.drop(self, x)
+
+    def least_noise(self) -> float:
         """The noise that matters, which is never below rounding unless the user says so."""
         if self.model.given:
             return self.model.noise.level
-        rounding = 8 * self.backend.eps(x.dtype) * self.largest
-        return max(self.model.noise.effective, rounding)
+        return max(self.model.noise.effective, 8 * self.backend.eps(self.dtype) * self.chunks.largest)
 
     def known(self, *, hidden: bool = False) -> list[Family]:
-        """The sets that are not to be compromised on."""
-        box = self.model.limits.box()
-        return [*([] if box is None else [box]), *([] if hidden else self.job.sets)]
+        """The sets that are not to be compromised on: the limits, and unless `hidden` the user's."""
+        box, job = self.model.limits.box(), self.job
+        return [*([] if box is None else [box]), *([] if hidden else job.window.onto_unknowns(job.sets))]
 
     def within_limits(self, x: Array) -> Array:
-        box = self.model.limits.box()
-        return x if box is None else box._bind(self.backend, tuple(x.shape), x.dtype)._nearest(x)
+        return each_piece(self.backend, self.model.limits.clipped, x)
 
     def variation(self, x: Array) -> float:
-        return float(self.backend.xp.sum(slope_lengths(self.backend, x, self.model.axes), dtype=self.backend.wide))
+        return total_variation(self.backend, x, self.model.axes)
 
-    def root_mean(self, squares: Array) -> float:
+    def root_mean(self, squares: float) -> float:
         """From a sum over the samples."""
-        return math.sqrt(max(float(self.backend.read(squares)), 0.0) / max(self.count, 1))
+        return math.sqrt(max(squares, 0.0) / max(self.count, 1))

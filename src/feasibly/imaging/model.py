@@ -1,10 +1,10 @@
-"""What a recipe knows before it solves."""
+"""What is known before solving."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from feasibly.backends.arrays import Shape
+from feasibly.backends.arrays import Array, Shape
 from feasibly.imaging.limits import Limits
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.offsets import Offsets
@@ -17,7 +17,7 @@ class Tuning(NamedTuple):
 
     #: Total variation given up for each degree of freedom, in units of the noise's variance.
     strength: float
-    #: The Huber threshold: slopes below this share of the mean are smoothed quadratically, which avoids staircases.
+    #: Slopes below this share of the mean are smoothed quadratically, which avoids staircases.
     huber_threshold: float
     #: A step of less than this share of the image's contrast ends the run.
     settled: float
@@ -25,27 +25,28 @@ class Tuning(NamedTuple):
     slack: float
     #: What to look at when the image does not explain the data.
     advice: str
-    #: Whether steps are taken in the metric of the curvature, which needs a real image of one plane or a stack.
-    in_metric: bool = False
+    #: Whether L-BFGS has a Fourier preconditioner, which needs a real image of one plane or a stack.
+    preconditioned: bool = False
     #: Steps may be short by chance before so many stages, while the limits take hold.
     least_stages: int = 0
 
 
 class Smoothing(NamedTuple):
-    """The weights that total variation has settled on, for other parts of the same picture or volume."""
+    """The weights of total variation, and the noise level that they are for."""
 
     noise: float
     huber_threshold: float
     weight: float
 
 
-class Tile(NamedTuple):
-    """What a part of a picture is told of the whole."""
+class OutlierRule(Protocol):
+    """How an instrument's samples go wrong. `data` is the `DataTerm`, which `imaging.outliers` has the rules for."""
 
-    contrast: float
-    is_solid: bool  # whether the whole shows solid shapes
-    core: tuple[slice, ...]  # the samples that no other tile accounts for
-    origin: tuple[int, int]  # its first row and column
+    def drop(self, data: Any, x: Array) -> bool:
+        """Leave out what x misses by far, and return whether there was any."""
+
+    def doubts(self, data: Any) -> list[str]:
+        """What the user should know of those that were left out."""
 
 
 class ForwardModel(NamedTuple):
@@ -59,16 +60,18 @@ class ForwardModel(NamedTuple):
     tuning: Tuning
     given: bool = False  # whether the noise level is the user's, and so to be met
     psf: np.ndarray | None = None  # if A is a convolution
-    scattered: bool = False  # whether the scene is points of light
-    star_width: float | None = None  # their standard deviation, if they are all alike
-    basis: np.ndarray | None = None  # the orthogonal mixtures of channels that are shrunk apart, if not the channels
-    doubts: tuple[str, ...] = ()  # about the input
+    basis: np.ndarray | None = None  # the orthogonal mixtures of channels that are denoised apart, if not the channels
     whitened: tuple[Operator, np.ndarray] | None = None  # A and y with the noise of their first axis made independent
-    offsets: Offsets | tuple[Offsets | None, ...] | None = None  # of a sinogram, or of each slice of a stack
-    has_views: bool = False  # whether the rows of y are exposures, each of which may be bad as a whole
+    offsets: Offsets | tuple[Offsets | None, ...] | None = None  # of the data, or of each slice of a stack
+    outlier_rule: OutlierRule | None = None
+    doubts: tuple[str, ...] = ()  # about the input
     corrections: tuple[str, ...] = ()  # what was done about the instrument's faults
-    smoothing: Smoothing | None = None  # if it is settled already
-    tile: Tile | None = None
+    #: The share of the unknowns and samples that have to do with the object. Empty space must not raise the smoothing.
+    filled: float = 1.0
+    # A piece of a larger problem is told these by the whole.
+    smoothing: Smoothing | None = None
+    contrast: float | None = None  # the samples' standard deviation
+    counted: tuple[slice, ...] = ()  # on the last axes, the samples that no other piece accounts for
 
     @property
     def blurs(self) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import is_array
-from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import to_host
+from feasibly.imaging.constraints import SetsOfResult
 from feasibly.result import Result
-from feasibly.sets.variation import slope_lengths
+from feasibly.sets.base import Family
 
 
 def by_kind(each: Sequence[Sequence[str]]) -> list[list[tuple[int, str]]]:
@@ -46,17 +46,36 @@ class Recovery(Result):
         For `mri`, the coil maps, as (coils, rows, columns) on the host.
     stages : array
         A row for each stage: the passes so far, the misfit's root mean square and the total variation. A round of
-        the patch prior gives the misfit before its step toward the data. The last row is the result's.
+        plug-and-play gives the misfit before its step toward the data. The last row is the result's.
     """
 
     warnings: tuple[str, ...] = ()
     corrections: tuple[str, ...] = ()
+    _constraints: SetsOfResult | None = None
     noise: Any
     bound: Any
     ignored: int
     center: float | None
     sensitivities: np.ndarray | None
     stages: np.ndarray
+
+    @property
+    def sets(self) -> list[Family]:
+        """The sets that `x` was checked against, for arrays of its shape, ready for `feasibly.solve`.
+
+        They are the data's set, the bound, the limits if there are any, and the further sets. What was solved for
+        beyond the image's borders is held at its recovered value. A stack of CT slices has one ball for all its
+        data, and one bound. A result whose data did not fit in memory has no such attribute.
+        """
+        if self._constraints is None:
+            raise AttributeError(
+                "this result has no sets: its data did not fit in memory, or it was pickled with functions of your own"
+            )
+        return self._constraints.of_image().families()
+
+    def __getstate__(self) -> dict[str, Any]:
+        is_opaque = self._constraints is not None and self._constraints.is_opaque
+        return self._fields() | ({"_constraints": None} if is_opaque else {})
 
     @property
     def message(self) -> str:
@@ -78,7 +97,7 @@ class Recovery(Result):
             name: to_host(value) if is_array(value) else value for name, value in self._fields().items() if name != "x"
         }
         numbers = tuple(np.asarray(to_host(own) if is_array(own) else own) for own in self._numbers)
-        return self._replace(**fields | {"x": None, "_numbers": numbers, "_certificate": None})
+        return self._replace(**fields | {"x": None, "_numbers": numbers, "_certificate": None, "_constraints": None})
 
     @staticmethod
     def _joined(parts: Sequence["Recovery"], **details: Any) -> "Recovery":
@@ -89,12 +108,7 @@ class Recovery(Result):
             "warnings": tuple(dict.fromkeys(doubt for part in parts for doubt in part.warnings)),
             "corrections": tuple(first for (_, first), *_ in by_kind([part.corrections for part in parts])),
             "ignored": sum(part.ignored for part in parts),
+            "_constraints": None,
             "_numbers": (*work, *worst._numbers[2:]),
         }
         return worst._replace(**joined | details)
-
-    def _blended(self, other: "Recovery", image: np.ndarray) -> "Recovery":
-        """For an image between this one's and the other's. The sets are convex, so it meets what both meet."""
-        bound = float(np.sum(slope_lengths(NUMPY, image, (0, 1)), dtype=float))
-        noise, ignored = max(self.noise, other.noise), max(self.ignored, other.ignored)
-        return self._joined([self, other], noise=noise, bound=bound, ignored=ignored)

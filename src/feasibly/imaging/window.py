@@ -1,13 +1,16 @@
 """The part of a recipe's unknowns that is the user's image."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
+from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import Neutral
 from feasibly.core.nodes import attach
+from feasibly.operators.base import Operator
 from feasibly.sets.abilities import steadied
 from feasibly.sets.base import Family
 from feasibly.sets.cuts import Cut, cut_of
@@ -17,6 +20,11 @@ from feasibly.sets.share import Share
 def neutral(array: np.ndarray) -> np.ndarray:
     """A host array that a solve may move to any backend."""
     return array.view(Neutral)
+
+
+def margins_of(psf: np.ndarray, ndim: int) -> tuple[tuple[int, int], ...]:
+    """How far beyond an image with this many axes the scene is seen, before and after each."""
+    return ((0, 0),) * (ndim - psf.ndim) + tuple((width - 1 - width // 2, width // 2) for width in psf.shape)
 
 
 class Window(NamedTuple):
@@ -39,6 +47,32 @@ class Window(NamedTuple):
             x = backend.pad(x, axis, *margin)
         return x
 
+    def shown_shape(self, shape: Shape) -> Shape:
+        return self.show(NUMPY, np.broadcast_to(0.0, shape)).shape
+
+    def onto_unknowns(self, sets: Iterable[Family]) -> list[Family]:
+        """Sets of the image as sets of the unknowns."""
+        return [family if self == Window() else Windowed(family, self) for family in sets]
+
+
+class Embedding(Operator):
+    """From the image to unknowns of this shape, with zeros in their margins."""
+
+    def __init__(self, window: Window, shape: Shape) -> None:
+        self.window, self.input_shape, self.output_shape = window, window.shown_shape(shape), shape
+
+    def _forward(self, x: Array) -> Array:
+        return self.window.embed(self._backend, x) * 1
+
+    def _adjoint(self, y: Array) -> Array:
+        return self.window.show(self._backend, y) * 1
+
+    def _norm_squared(self, real: Any) -> Array:
+        return self._backend.full((), 1.0)
+
+    def _entrywise(self, power: float, real: Any) -> Operator:
+        return self
+
 
 class Windowed(Family):
     """A user's family, which knows only the image, as a family of the unknowns. Distances carry over."""
@@ -49,8 +83,7 @@ class Windowed(Family):
         self._convex, self._opaque = family._convex, family._opaque
 
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
-        seen = tuple(self.window.show(backend, backend.xp.broadcast_to(backend.zeros(()), shape)).shape)
-        return attach(backend, self, dtype, family=self.family._bind(backend, seen, dtype))
+        return attach(backend, self, dtype, family=self.family._bind(backend, self.window.shown_shape(shape), dtype))
 
     def _share(self, x: Array, weights: Array) -> Share:
         share = self.family._share(self.window.show(self._backend, x) * 1, weights)

@@ -8,15 +8,13 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.core.nodes import attach
-from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.chunks import in_one_chunk
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel, Smoothing, Tuning
 from feasibly.imaging.noise.model import Noise
-from feasibly.imaging.outliers import drop_outliers
-from feasibly.imaging.priors.curvature import Response
-from feasibly.imaging.priors.total_variation import Refinement
-from feasibly.imaging.priors.variation_weights import Settings
 from feasibly.imaging.samples import Samples
+from feasibly.imaging.state import Stored
 from feasibly.operators.base import Operator
 
 
@@ -65,29 +63,46 @@ def joined_rows(models: Sequence[ForwardModel], level: float) -> tuple[Samples, 
 def most_careful(models: Sequence[ForwardModel]) -> Tuning:
     """The tuning that suits all of them."""
     tuning = min((model.tuning for model in models), key=lambda own: own.settled)
-    return tuning._replace(in_metric=all(model.tuning.in_metric for model in models))
+    return tuning._replace(preconditioned=all(model.tuning.preconditioned for model in models))
 
 
-class SlabRefinement(Refinement):
-    """Each of the `slices` keeps its own faults and outliers. `A` has the rays of all."""
+class SliceOutliers:
+    """Each slice of a slab finds its outliers by itself, with its own data term, which later judges it."""
 
-    def __init__(
-        self, job: Job, A: Operator, slices: Sequence[Fitting], smoothing: Smoothing, x: Array, settings: Settings
-    ) -> None:
-        self.job, self.A, self.slices, self.smoothing = job, A, slices, smoothing
-        super().__init__(self._fitting(), x, settings)
+    def __init__(self, slices: Sequence[DataTerm]) -> None:
+        self.slices = slices
 
-    def _fitting(self) -> Fitting:
-        models = [part.model for part in self.slices]
-        samples, noise, offsets = joined_rows(models, self.smoothing.noise)
-        model = models[0]._replace(A=self.A, samples=samples, noise=noise, offsets=offsets, axes=(0, 1, 2), given=False)
-        model = model._replace(tuning=most_careful(models), smoothing=self.smoothing)
-        return Fitting(self.job, model, self.slices[0].dtype)
-
-    def _response(self) -> Response:
-        return Response(max(self.slices, key=lambda part: part.count))
-
-    def _drops_outliers(self) -> bool:
-        if found := sum(drop_outliers(part, self.x[k, ...]) for k, part in enumerate(self.slices)):
-            self.work = self._fitting()
+    def drop(self, data: DataTerm, x: Array) -> bool:
+        if found := sum(part.drop_outliers(x[k, ...]) for k, part in enumerate(self.slices)):
+            self.hand_to(data)
         return bool(found)
+
+    def doubts(self, data: DataTerm) -> list[str]:
+        return []
+
+    def hand_to(self, data: DataTerm) -> None:
+        """Leave the slices' outliers out of the slab too."""
+        (slices, places), shape = self.stored()["outliers"], data.model.samples.values.shape
+        views, bins = np.divmod(places, shape[2])
+        data.chunks.leave_out(in_one_chunk(np.ravel_multi_index((views, slices, bins), shape)))
+
+    def stored(self) -> Stored:
+        """A row of slices, and a row of flat indices in their sinograms."""
+        each = (part.chunks.stored()["outliers"] for part in self.slices)
+        return {"outliers": np.hstack([[np.full_like(places, k), places] for k, places in enumerate(each)])}
+
+    def restore(self, stored: Stored) -> None:
+        slices, places = stored["outliers"]
+        for k, part in enumerate(self.slices):
+            part.chunks.leave_out(in_one_chunk(places[slices == k]))
+
+
+def slab_term(job: Job, A: Operator, outliers: SliceOutliers, smoothing: Smoothing) -> DataTerm:
+    """The data term of all the slices that the rule has, each with its own faults. `A` has the rays of all."""
+    models = [part.model for part in outliers.slices]
+    samples, noise, offsets = joined_rows(models, smoothing.noise)
+    model = models[0]._replace(A=A, samples=samples, noise=noise, offsets=offsets, axes=(0, 1, 2), given=False)
+    model = model._replace(tuning=most_careful(models), smoothing=smoothing, outlier_rule=outliers)
+    data = DataTerm(job, model, outliers.slices[0].dtype)
+    outliers.hand_to(data)
+    return data

@@ -5,19 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.backends.selector import to_host
 from feasibly.files.scans.air import looks_like_counts
+from feasibly.imaging.ct.bad_views import BadViews
 from feasibly.imaging.ct.geometry import Orbit, reach
 from feasibly.imaging.ct.preprocessing.cleaning import Cleaned
 from feasibly.imaging.ct.preprocessing.findings import corrections
 from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, live_views
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.limits import as_limits
 from feasibly.imaging.model import ForwardModel, Tuning
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rays import ray_noise
 from feasibly.imaging.offsets import Offsets
-from feasibly.imaging.recover import coarse_image
+from feasibly.imaging.priors.total_variation import TotalVariation
+from feasibly.imaging.runner import run
 from feasibly.imaging.samples import Samples
+from feasibly.imaging.state import Settings, State
 from feasibly.operators import XRay
 
 _TUNING = Tuning(
@@ -26,15 +31,17 @@ _TUNING = Tuning(
     settled=5e-3,
     slack=0.05,
     advice="check the axis, the angles and the views for faults",
-    in_metric=True,
+    preconditioned=True,
     least_stages=4,
 )
 # Where views are missing, or rings must be told from the object, small steps go on improving the image.
 _SLOW_TUNING = _TUNING._replace(settled=2.5e-3)
-# Only the prior fills a missing wedge, by steps that the metric keeps short.
+# Only the prior fills a missing wedge, by steps that the preconditioner keeps short.
 _WEDGE_TUNING = _TUNING._replace(settled=1e-3)
 # With the axis near one end, the middle is seen twice and the rest once, so its curvature does not hold for the rest.
-_OFFSET_TUNING = _TUNING._replace(settled=2.7e-3, in_metric=False, least_stages=0)
+_OFFSET_TUNING = _TUNING._replace(settled=2.7e-3, preconditioned=False, least_stages=0)
+_COARSE_STAGES = 2  # of a start at a lower resolution
+_COARSEST_STAGES = 7  # of the lowest, which begins blank
 _LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
 
 
@@ -97,23 +104,27 @@ class Slice(NamedTuple):
             tuning,
             noise is not None,
             offsets=self._offsets(found.level, stripes),
-            has_views=True,
+            outlier_rule=BadViews(),
             corrections=corrections(self.cleaned, striped=stripes is not None),
         )
 
-    def blank(self) -> np.ndarray:
-        return np.zeros((self.side, self.side), self.cleaned.y.dtype)
+    def start(self, job: Job) -> State:
+        if self._can_halve():
+            return State(job.place(self._coarse_start(job)), Settings(warming_up=False))
+        return State(job.place(np.zeros((self.side, self.side), self.cleaned.y.dtype)))
 
-    def can_halve(self) -> bool:
+    def _can_halve(self) -> bool:
         return min(self.side, self.cleaned.y.shape[1]) >= 256
 
-    def coarse_start(self, job: Job) -> np.ndarray:
+    def _coarse_start(self, job: Job) -> np.ndarray:
         """A start from the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
         limits = 2 * self.limits[0], 2 * self.limits[1]
         half = Slice(self.cleaned.halved(), self.orbit.binned(2), self.side // 2, (self.center - 0.5) / 2, limits)
-        deeper = half.can_halve()
-        start = half.coarse_start(job) if deeper else half.blank()
-        image = coarse_image(job, half.model(), start, 2 if deeper else 7, warmed_up=deeper) / 2
+        deeper = half._can_halve()
+        state = half.start(job)
+        data = DataTerm(job, half.model(), state.x.dtype)
+        run(job, state, [TotalVariation(data, hidden=True, stages=_COARSE_STAGES if deeper else _COARSEST_STAGES)])
+        image = to_host(state.x) / 2
         places = np.clip((np.arange(self.side) - (self.side - 1) / 2) / 2 + (half.side - 1) / 2, 0, half.side - 1)
         left = np.minimum(places.astype(int), half.side - 2)
         past = (places - left).astype(image.dtype)

@@ -6,20 +6,21 @@ import numpy as np
 
 from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, height
 from feasibly.imaging.ct.volume import Volume
-from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import Smoothing
-from feasibly.imaging.priors.total_variation import Refinement
-from feasibly.imaging.priors.variation_weights import Settings
-from feasibly.imaging.recover import check_scale
+from feasibly.imaging.priors.total_variation import TotalVariation
+from feasibly.imaging.runner import run
 
 _PAIRS = 9  # of neighbouring rows that are looked at
 _EMPTY = 0.2  # of the highest sinogram
 _MOST_UNLIKE = 1.5  # steps from row to row over steps from bin to bin; beyond it, joining slices blurs them
-_ROWS_A_TRIAL, _MOST_TRIALS = 32, 3
-# A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and huber_threshold.
-# A sharper huber_threshold lowers the error from few views, at the price of more passes.
-_OF_WEIGHT, _OF_HUBER_THRESHOLD, _OF_HUBER_THRESHOLD_IF_SPARSE = 0.68, 0.7, 0.4
+_ROWS_A_TRIAL = 32
+_MOST_TRIALS = 3
+# A third direction of slopes smooths more, so a volume takes these shares of a slice's weight and Huber threshold.
+_OF_WEIGHT = 0.68
+_OF_THRESHOLD = 0.7
+_OF_THRESHOLD_IF_SPARSE = 0.4  # which lowers the error from few views, at the price of more passes
 
 
 class _Probe(NamedTuple):
@@ -54,20 +55,18 @@ def trial_rows(volume: Volume) -> list[int]:
 
 def _smoothing(volume: Volume, job: Job, row: int) -> Smoothing:
     whole = volume.slice_of(volume.examined(row))
-    x = job.place(whole.coarse_start(job) if whole.can_halve() else whole.blank())
-    work = Fitting(job, whole.model(volume.plan.noise), x.dtype)
-    check_scale(work)
-    run = Refinement(work, x, Settings(0.0, warming_up=not whole.can_halve()))
-    run.begin()
-    while not run.settings.done:
-        run.stage()
-    return run.smoothing_now()
+    state = whole.start(job)
+    prior = TotalVariation(DataTerm(job, whole.model(volume.plan.noise), state.x.dtype))
+    run(job, state, [prior])
+    return prior.smoothing(state)
 
 
 def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
     """From the rows, solved alone."""
     with job.backend.context():
-        found = sorted((_smoothing(volume, job.unseen(), row) for row in rows), key=lambda own: own.weight)
-    noise, huber_threshold, weight = found[len(found) // 2]
-    share = _OF_HUBER_THRESHOLD_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_HUBER_THRESHOLD
-    return Smoothing(noise, share * huber_threshold, _OF_WEIGHT * weight)
+        found = sorted(
+            (_smoothing(volume, job.unseen(stoppable=False), row) for row in rows), key=lambda own: own.weight
+        )
+    noise, threshold, weight = found[len(found) // 2]
+    share = _OF_THRESHOLD_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_THRESHOLD
+    return Smoothing(noise, share * threshold, _OF_WEIGHT * weight)

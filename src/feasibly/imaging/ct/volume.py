@@ -7,21 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feasibly.core.memory import Budget
+from feasibly.imaging.checkpoint import Checkpoint
+from feasibly.imaging.ct.compat import by_operator, carried_over, check_axis, unchecked_axis
 from feasibly.imaging.ct.geometry import Orbit
 from feasibly.imaging.ct.preprocessing.cleaning import Cleaned, clean
 from feasibly.imaging.ct.preprocessing.findings import doubts
-from feasibly.imaging.ct.resuming import by_operator, carried_over, check_axis, unchecked_axis
 from feasibly.imaging.ct.slices import Slice, margin_for, solved_width
 from feasibly.imaging.ct.survey import Read, survey
 from feasibly.imaging.job import Job
 from feasibly.imaging.limits import as_limits
 from feasibly.imaging.model import ForwardModel
-from feasibly.imaging.recover import Plan, recover
+from feasibly.imaging.plan import Plan
+from feasibly.imaging.recover import recover, variation_first
 from feasibly.imaging.recovery import Recovery
+from feasibly.imaging.state import Stored
 from feasibly.imaging.window import Window
 
 # Copies of a slice and of its sinogram at the peak: for each slice of a slab, and once.
-_IMAGES_EACH, _SINOGRAMS_EACH, _IMAGES, _SINOGRAMS = 27, 18, 8, 70
+_IMAGES_EACH = 27
+_SINOGRAMS_EACH = 18
+_IMAGES = 8
+_SINOGRAMS = 70
 _RAYS = 14  # sinograms' worth of tables for one geometry
 
 
@@ -40,6 +46,16 @@ class Sinograms(NamedTuple):
     rows: range
     bins: int
     dtype: np.dtype
+    #: Another reading of the scan's file, by which checkpoints that record no axis know it.
+    read_plain: Read | None = None
+
+
+class Given(NamedTuple):
+    """These arguments of `ct`."""
+
+    center: Any
+    size: Any
+    limits: Any
 
 
 def _bytes(source: Sinograms, views: int, side: int, depth: int, *, is_tilted: bool = False) -> int:
@@ -48,16 +64,9 @@ def _bytes(source: Sinograms, views: int, side: int, depth: int, *, is_tilted: b
 
 
 class Volume:
-    """`given` has the center, size and limits of `ct`.
-
-    `read_plain` may be replaced, if checkpoints that record no axis know the scan by another reading of its file.
-    """
-
-    def __init__(
-        self, source: Sinograms, orbit: Orbit, plan: Plan, given: tuple[Any, Any, Any], budget: Budget
-    ) -> None:
-        (self.read, self.rows, self.bins, _), (center, self.size, self.limits) = source, given
-        self.source, self.read_plain, self.orbit, self.plan = source, source.read, orbit, plan
+    def __init__(self, source: Sinograms, orbit: Orbit, plan: Plan, given: Given, budget: Budget) -> None:
+        (self.read, self.rows, self.bins, *_), (center, self.size, self.limits) = source, given
+        self.source, self.read_plain, self.orbit, self.plan = source, source.read_plain or source.read, orbit, plan
         lower = as_limits(self.limits).lower
         self.signed, self.is_given = lower is None or bool(np.min(lower) < 0), center is not None
         budget.require(_bytes(source, len(orbit.angles), self.bins, 1), "one slice")
@@ -118,13 +127,14 @@ class Volume:
 
     def reconstruct(self, job: Job, row: Examined) -> Recovery:
         job.look_through(self.window(row.margin))
-        job.notes["center"], whole = row.center, self.slice_of(row)
+        whole, plan = self.slice_of(row), self.plan
+        identities = ((*identity, plan.noise) for identity in self.identities(row))
+        checkpoint = Checkpoint(job, identities, plan.label, center=row.center)
 
-        def adopt(saved: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-            former = float(saved["center"]) if "center" in saved else self._unchecked_axis
-            check_axis(job, former, row.center, is_given=self.is_given)
-            return carried_over(saved, former, row.y if "center" in saved else self.read_plain(row.row), whole)
+        def adopt(stored: Stored) -> Stored:
+            former = float(stored["center"]) if "center" in stored else self._unchecked_axis
+            check_axis(checkpoint, former, row.center, is_given=self.is_given)
+            return carried_over(stored, former, row.y if "center" in stored else self.read_plain(row.row), whole)
 
-        start = functools.partial(whole.coarse_start, job) if whole.can_halve() else whole.blank()
-        result = recover(job, self.model(whole), start, self.plan, self.identities(row), adopt)
+        result = recover(job, self.model(whole), lambda: whole.start(job), variation_first(plan), checkpoint, adopt)
         return result._replace(center=self.axis.center)

@@ -4,34 +4,16 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from feasibly.backends.selector import to_host
-from feasibly.core.checks import as_mask, check_fits
 from feasibly.engine.driver import Callback
+from feasibly.imaging.checkpoint import Checkpoint
 from feasibly.imaging.job import Job
-from feasibly.imaging.limits import Limits
-from feasibly.imaging.model import ForwardModel, Tuning
-from feasibly.imaging.mri.espirit import estimate_sensitivities
-from feasibly.imaging.mri.kspace import layout_doubts
-from feasibly.imaging.noise.coils import coil_noise
-from feasibly.imaging.noise.model import Noise
-from feasibly.imaging.priors.patches import Denoiser
-from feasibly.imaging.recover import Plan, PriorName, recover
+from feasibly.imaging.mri.scan import as_scan
+from feasibly.imaging.plan import Denoiser, Plan, PriorName
+from feasibly.imaging.recover import recover, variation_first
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.samples import Samples, measurements
-from feasibly.imaging.window import neutral
-from feasibly.operators import Fourier, Mask, Multiply
-from feasibly.operators.base import Operator
+from feasibly.imaging.state import State
+from feasibly.methods.base import Method
 from feasibly.sets.base import Family
-
-_TUNING = Tuning(
-    strength=1.1,
-    huber_threshold=0.45,
-    settled=1.5e-3,
-    slack=0.05,
-    advice="check the mask, the sensitivities and k-space's layout",
-)
 
 
 def mri(
@@ -41,8 +23,10 @@ def mri(
     sensitivities: Any = None,
     noise: float | None = None,
     prior: PriorName | None = None,
+    denoiser: Denoiser | None = None,
     pilot: Denoiser | None = None,
     sets: Family | Iterable[Family] = (),
+    method: Method | None = None,
     backend: str | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -63,8 +47,8 @@ def mri(
     noise : float, optional
         The root mean square of a complex sample's noise, the same in all coils. By default it is estimated, and
         whitened if the coils' noise is unequal or shared.
-    prior, pilot, sets, backend, callback, progress, checkpoint
-        As for `deblur`.
+    prior, denoiser, pilot, sets, method, backend, callback, progress, checkpoint
+        As for `deblur`. A denoiser is given a complex image.
 
     Examples
     --------
@@ -75,39 +59,18 @@ def mri(
     >>> bool(abs(fs.imaging.mri(kspace, noise=0.01).x - square).mean() < 0.02)
     True
     """
-    job = Job(kspace, sets, backend, callback, progress, checkpoint)
-    data = measurements("kspace", kspace, real=False, gaps=True)
-    if data.ndim not in (2, 3):
-        raise ValueError(f"kspace must be (rows, columns) or (coils, rows, columns), not of shape {data.shape}")
-    data = data.reshape(-1, *data.shape[-2:]).astype(np.result_type(data, 1j))
-    plan, job.warnings = Plan(noise, prior, pilot, "patches"), layout_doubts(data)
-    shape, finite = data.shape[1:], np.isfinite(data).all(axis=0)
-    wanted = np.asarray(to_host(as_mask("mask", mask))) if mask is not None else (data != 0).any(axis=0)
-    check_fits("mask", wanted, shape, "a coil's k-space")
-    sampled = wanted & finite
-    if not sampled.any():
-        raise ValueError("kspace has no measured sample")
-    y = np.where(sampled, data, 0)
-    if sensitivities is not None:
-        maps = measurements("sensitivities", sensitivities, real=False).astype(y.dtype)
-        if maps.shape not in (y.shape, y.shape[1:] if len(y) == 1 else None):
-            raise ValueError(f"sensitivities has shape {maps.shape}, but k-space has {y.shape}")
-        maps = maps.reshape(y.shape)
-    else:
-        maps = estimate_sensitivities(y, sampled) if len(y) > 1 else np.ones_like(y)
-
-    fourier = Fourier(y.shape, axes=(1, 2), centered=True)
-
-    def scanner(maps: np.ndarray) -> Operator:
-        return fourier @ Multiply(neutral(maps), shape)
-
-    level, effective, whitening = coil_noise(y, sampled) if plan.noise is None else (plan.noise, plan.noise, None)
-    samples = Samples(y).without(np.broadcast_to(~sampled, y.shape))
-    model = ForwardModel(scanner(maps), samples, Noise(level, effective), (0, 1), Limits(), _TUNING, noise is not None)
-    start = (model.A.H @ y) / np.square(np.abs(maps)).sum(axis=0).max()
-    if whitening is not None:
-        model = model._replace(whitened=(scanner(np.tensordot(whitening, maps, 1)), np.tensordot(whitening, y, 1)))
-    # A checkpoint knows the problem by these factors in this order.
-    masked = Mask(neutral(sampled), y.shape) @ fourier @ Multiply(neutral(maps), shape)
-    result = recover(job, model, start, plan, [(y, masked, None)])
-    return result._replace(ignored=result.ignored - int((~wanted).sum()) * len(y), sensitivities=maps)
+    job = Job(
+        {"the data": kspace},
+        sets=sets,
+        method=method,
+        backend=backend,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+    scan = as_scan(kspace, mask, sensitivities)
+    plan, job.warnings = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser), scan.doubts
+    model = scan.model(plan.noise)
+    file = Checkpoint(job, [(*scan.identity(), plan.noise)], plan.label)
+    result = recover(job, model, lambda: State(job.place(scan.zero_filled(model))), variation_first(plan), file)
+    return result._replace(ignored=result.ignored - scan.unmeasured, sensitivities=scan.maps)

@@ -1,21 +1,19 @@
-"""Cutting an axis into overlapping spans, fading between them, and sharing the pieces among MPI ranks."""
+"""The partition into overlapping pieces that are solved apart and fade into each other: tiles and slabs alike."""
 
 import contextlib
 import itertools
 import math
+import re
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.mpi import Team
-from feasibly.core.meter import Meter
-from feasibly.core.relay import ahead
-
-Piece = TypeVar("Piece")
-Loaded = TypeVar("Loaded")
-#: Is told the share of a piece's work that is done.
-Watcher = Callable[[float], None]
+from feasibly.backends.arrays import Shape
+from feasibly.imaging.checkpoint import checkpoint_in
+from feasibly.imaging.job import Job, Watcher
+from feasibly.imaging.partition.workers import Loaded, Workers
 
 
 class Spans(NamedTuple):
@@ -50,7 +48,7 @@ class Spans(NamedTuple):
 
 
 def fading(grid: Sequence[Spans], place: Sequence[int]) -> np.ndarray:
-    """The share of the way from the earlier tiles' mean to this tile. Unlike a weighted sum, it passes no limit."""
+    """The share of the way from the earlier pieces' mean to this piece. Unlike a weighted sum, it passes no limit."""
     own, all_so_far = np.ones((), np.float32), np.ones((), np.float32)
     for axis, index in zip(grid[::-1], place[::-1], strict=True):
         weights, earlier = (part.astype(np.float32).reshape(-1, *[1] * own.ndim) for part in axis.weights(index))
@@ -58,7 +56,7 @@ def fading(grid: Sequence[Spans], place: Sequence[int]) -> np.ndarray:
     return np.divide(own, all_so_far, out=own, where=all_so_far > 0)
 
 
-def cuts(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> Spans:
+def spans(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> Spans:
     """As few spans as can be, starting at multiples of the `grain`. Several need a `longest` of twice the overlap."""
     if longest >= size:
         return Spans(size, size, (0,), guard)
@@ -69,52 +67,75 @@ def cuts(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> S
     return Spans(size, length, tuple(grain * round(at) for at in starts), guard)
 
 
-class Workers(NamedTuple):
-    """Who works on the pieces, and the meter that shows it. Only rank 0 is handed the results."""
+def saved_shape(folder: Any, pattern: str) -> Shape | None:
+    """Of the pieces that a checkpoint was begun with: the numbers in the groups of a pattern for their names."""
+    paths = Path(folder).glob("*.npz") if folder is not None and Path(folder).is_dir() else ()
+    matches = (re.fullmatch(pattern, path.stem) for path in paths)
+    return max((tuple(map(int, match.groups())) for match in matches if match), default=None)
 
-    team: Team | None = None
-    meter: Meter | None = None
+
+class Piece(NamedTuple):
+    """One box of a grid, which has the spans of each axis."""
+
+    number: int
+    grid: tuple[Spans, ...]
+    place: Shape
 
     @property
-    def leads(self) -> bool:
-        return self.team is None or self.team.rank == 0
+    def box(self) -> tuple[slice, ...]:
+        return tuple(axis.span(at) for axis, at in zip(self.grid, self.place, strict=True))
 
-    def together(self, work: Callable[[], Any]) -> Any:
-        """Do work that may fail on some ranks, and fail on all if it does."""
-        if self.team is None:
-            return work()
-        value = self.team.attempt(work)
-        self.team.share()
-        return value
+    @property
+    def core(self) -> tuple[slice, ...]:
+        """The part that no other piece accounts for, counted from this one's corner."""
+        return tuple(axis.core(at) for axis, at in zip(self.grid, self.place, strict=True))
 
-    def least(self, work: Callable[[], Any]) -> Any:
-        """The smallest of the ranks' values, so that they agree on a plan though their machines differ."""
-        return work() if self.team is None else min(self.team.share(self.team.attempt(work)))
+    @property
+    def shares(self) -> np.ndarray:
+        return fading(self.grid, self.place)
 
-    def solved(
-        self,
-        pieces: Sequence[Piece],
-        read: Callable[[Piece], Loaded],
-        solve: Callable[[Piece, Loaded, Watcher], tuple[np.ndarray, Any]],
-    ) -> Generator[tuple[np.ndarray, Any], None, None]:
-        """Each piece's image and notes, in order. The ranks take them in turn."""
-        team = self.team
-        rank, size = (0, 1) if team is None else (team.rank, team.size)
-        own, rounds = pieces[rank::size], math.ceil(len(pieces) / size)
-        with contextlib.closing(ahead(read, own)) as loaded:
-            for turn in range(rounds):
 
-                def watch(share: float, turn: int = turn) -> None:
-                    if self.meter is not None and self.leads:
-                        share = (turn + share) / rounds
-                        self.meter.show(int(share * (self.meter.total or 0)), share=share)
+def pieces_of(grid: Sequence[Spans]) -> list[Piece]:
+    places = itertools.product(*(range(len(axis.starts)) for axis in grid))
+    return [Piece(number, tuple(grid), place) for number, place in enumerate(places)]
 
-                def work(turn: int = turn) -> tuple[np.ndarray, Any]:
-                    watch(0)
-                    return solve(own[turn], next(loaded), watch)
 
-                if team is None:
-                    yield work()
-                else:
-                    yield from team.collect(team.attempt(work) if turn < len(own) else None)
-                watch(1)
+def blended(
+    pieces: Sequence[Piece],
+    canvas: Any,
+    job: Job,
+    workers: Workers,
+    *,
+    name: Callable[[Piece], str],
+    read: Callable[[Piece], Loaded],
+    solve: Callable[[Piece, Loaded, Job], tuple[np.ndarray, Any]],
+) -> Generator[tuple[Piece, Any], None, None]:
+    """Solve the pieces and fade their images into the canvas. Yields each with its notes, in order, on rank 0.
+
+    `canvas[k]` is plane k of the result. `solve` is given what was `read` ahead for its piece, and a part of the job
+    whose checkpoint has the piece's `name`. It returns the image, and notes that can be sent between ranks. The run
+    ends after a piece whose job was stopped.
+    """
+
+    def solved(piece: Piece, loaded: Loaded, watch: Watcher) -> tuple[np.ndarray, Any]:
+        part = job.part(checkpoint_in(job.checkpoint, name(piece)), watch)
+        image, notes = solve(piece, loaded, part)
+        return image, (notes, part.stopped)
+
+    with contextlib.closing(workers.solved(pieces, read, solved)) as arrivals:
+        for piece in pieces if workers.leads else ():
+            image, (notes, stopped) = next(arrivals)
+            _fade(canvas, piece, image)
+            del image
+            yield piece, notes
+            if stopped:
+                return
+        for _ in arrivals:  # the other ranks do their work here
+            pass
+
+
+def _fade(canvas: Any, piece: Piece, image: np.ndarray) -> None:
+    planes, *rest = piece.box
+    for plane, shares, part in zip(range(planes.start, planes.stop), piece.shares, image, strict=True):
+        target = canvas[plane][(*rest, ...)]
+        target += np.reshape(shares, shares.shape + (1,) * (target.ndim - shares.ndim)) * (part - target)

@@ -5,11 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
+from feasibly.imaging.chunks import InMemory
+from feasibly.imaging.data_step import DataStep
+from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.outliers import LoneOutliers, confirmed, is_worst, misses_of, surroundings
+
 _LEAST_PILE = 8  # samples at the very same highest value
 _SHARPEST = 4.0  # the sharpness that is allowed without a blur; it spares a Gaussian star as narrow as 0.6 pixels
 _HARMLESS = 0.15  # of the range of most pixels
-_BAD_LINE = 0.3  # the share of its samples from which a whole row or column is given up
-_CHUNK = 2**16  # suspects whose surroundings are gathered at a time
+# A star that the prior has flattened is met by a bold step toward the data, with this penalty and so many iterations.
+_BOLD_PENALTY = 1e-3
+_BOLD_STEPS = 6
+_KEPT = 0.2  # the share of its miss that a fault keeps after that step
 
 
 def saturation(image: np.ndarray, top: float | None, *, noisy: bool) -> np.ndarray | None:
@@ -25,24 +33,6 @@ def saturation(image: np.ndarray, top: float | None, *, noisy: bool) -> np.ndarr
         return None
     below = np.max(image, where=image < highest, initial=-np.inf)
     return at_top if count > 8 * np.count_nonzero(image == below) + _LEAST_PILE else None
-
-
-def _squares(array: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarray:
-    """The 5 x 5 entries around each place, in the last two axes. Those beyond the borders are NaN."""
-    steps, (*outer, rows, columns) = np.arange(-2, 3), (index[:, None, None] for index in places)
-    (height, width), rows, columns = array.shape[-2:], rows + steps[:, None], columns + steps
-    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    return np.where(inside, array[(*outer, rows % height, columns % width)], np.nan)
-
-
-def confirmed(suspects: np.ndarray, array: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The suspects whose 5 x 5 surroundings pass the test; and the rest of any row or column that is largely bad."""
-    flat, found = np.flatnonzero(suspects), np.zeros(suspects.shape, bool)
-    for start in range(0, len(flat), _CHUNK):
-        places = np.unravel_index(flat[start : start + _CHUNK], suspects.shape)
-        found[places] = test(_squares(array, places))
-    down, across = (found.mean(axis, keepdims=True) > _BAD_LINE for axis in (-2, -1))
-    return found | down | across if min(found.shape[-2:]) >= 16 else found
 
 
 def _ranked(squares: np.ndarray, reach: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +62,7 @@ class _Rule(NamedTuple):
     def for_point(self, psf: np.ndarray) -> float:
         """The sharpness of a point of light, anywhere in its image, with a margin."""
         psf = np.pad(psf, [(0, 0)] * (psf.ndim - 2) + [(2, 2)] * 2) / psf.max()
-        squares = _squares(psf, np.nonzero(psf > 0.02))
+        squares = surroundings(psf, np.nonzero(psf > 0.02))
         high, _, spread = self.levels(squares)
         return 1.5 * float(np.max((squares[:, 2, 2] - high) / (spread + 0.005)))
 
@@ -124,3 +114,29 @@ def spikes(
     bad = confirmed(suspects, image, stands_out)
     bad[..., 1:-1, 1:-1] |= bad[..., :-2, 1:-1] & bad[..., 2:, 1:-1] & bad[..., 1:-1, :-2] & bad[..., 1:-1, 2:]
     return bad
+
+
+class SharperThanBlur(LoneOutliers):
+    """Bad pixels that only the fit finds: no scene explains them through the PSF. A tile has its `origin`."""
+
+    def __init__(self, origin: tuple[int, int] = (0, 0)) -> None:
+        self.origin = origin
+
+    def confirm(self, data: DataTerm, x: Array, suspects: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        found = confirmed(suspects, misses, is_worst)
+        if found.any():
+            step, passes = DataStep(data, x).toward(x, None, _BOLD_PENALTY, _BOLD_STEPS)
+            data.job.count_passes(passes)
+            ((_, left),) = misses_of(data, x + step)
+            found &= left > _KEPT * misses
+        return found
+
+    def doubts(self, data: DataTerm) -> list[str]:
+        assert isinstance(data.chunks, InMemory)
+        if not len(outliers := data.chunks.outliers):
+            return []
+        row, column = np.add(np.unravel_index(outliers[0], data.model.samples.values.shape)[-2:], self.origin)
+        return [
+            f"Some samples, the first in row {row} and column {column}, are sharper than the PSF allows. They were "
+            "found late and may have marked the image: mask them, or make them NaN."
+        ]

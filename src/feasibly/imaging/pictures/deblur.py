@@ -9,17 +9,19 @@ from feasibly.core.memory import Budget, budget
 from feasibly.core.meter import Meter
 from feasibly.engine.driver import Callback
 from feasibly.imaging.job import Job
-from feasibly.imaging.partition.overlap import Workers
+from feasibly.imaging.partition.workers import Workers
 from feasibly.imaging.pictures.overview import Source
 from feasibly.imaging.pictures.picture import has_colour
 from feasibly.imaging.pictures.psf import as_psf, mended
 from feasibly.imaging.pictures.restoring import Restoring
 from feasibly.imaging.pictures.tiles import Tiles
-from feasibly.imaging.priors.patches import Denoiser
-from feasibly.imaging.recover import Plan, PriorName
+from feasibly.imaging.plan import Denoiser, Plan, PriorName
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.samples import in_parts
+from feasibly.methods.base import Method
 from feasibly.sets.base import Family
+
+NO_BLUR = object()
 
 
 def deblur(
@@ -28,10 +30,12 @@ def deblur(
     *,
     noise: float | None = None,
     prior: PriorName | None = None,
+    denoiser: Denoiser | None = None,
     pilot: Denoiser | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
     sets: Family | Iterable[Family] = (),
+    method: Method | None = None,
     backend: str | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -51,11 +55,14 @@ def deblur(
     noise : float, optional
         The standard deviation of white noise, in the image's units. By default the noise is modelled from the data.
     prior : {"patches", "variation"}, optional
-        What the image is taken to be like: sparse in its patches' cosines, or of small total variation. By default
+        What the image is taken to be like: sparse in its patches' DCT, or of small total variation. By default
         the first, mixed with the second if the image turns out to be solid shapes with sharp outlines.
+    denoiser : callable, optional
+        A denoiser of your own, such as a trained network, as the prior of plug-and-play. It is called as
+        ``denoiser(image, sigma)``, with an image on the backend and the standard deviation of its noise, both in the
+        data's units, and returns an image of that shape. Under a blur the image has margins.
     pilot : callable, optional
-        A denoiser of your own, such as a trained network, to guide the patches. It is called with an image on the
-        backend and its noise level, and returns an image of that shape. Under a blur the image has margins.
+        A function like `denoiser` that only guides the patches, as the pilot estimate of their Wiener filter.
     limits : (float, float), optional
         The range of the result. By default it begins at the sky's level, or at 0 if the data allows it, and ends at
         the top of uint8 or uint16 unless the data needs more.
@@ -63,6 +70,8 @@ def deblur(
         Whether the last axis is colour. By default it is if it has 1, 3 or 4 entries.
     sets : list of sets, optional
         Further sets that the image must lie in.
+    method : method from `feasibly.methods`, optional
+        The one by which `feasibly.solve` brings the prior's image into those sets, and within a `noise` that was given.
     backend, callback, progress, checkpoint
         As for `feasibly.solve`.
     memory : int or str, optional
@@ -78,12 +87,17 @@ def deblur(
     >>> bool(abs(result.x - sharp[1:-1, 1:-1]).max() < 0.1)
     True
     """
-    job, task = (
-        Job(image, sets, backend, callback, progress, checkpoint),
-        Restoring(Plan(noise, prior, pilot, "patches"), limits),
+    job = Job(
+        {"the data": image},
+        sets=sets,
+        method=method,
+        backend=backend,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
     )
-    source = _source(image, colour)
-    return _alone(source, with_psf(task, job, psf, source.ndim), job, budget(memory), progress)
+    plan = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
+    return _alone(image, psf, plan, job, limits=limits, colour=colour, room=budget(memory), progress=progress)
 
 
 def denoise(
@@ -91,10 +105,12 @@ def denoise(
     *,
     noise: float | None = None,
     prior: PriorName | None = None,
+    denoiser: Denoiser | None = None,
     pilot: Denoiser | None = None,
     limits: tuple[float, float] | None = None,
     colour: bool | None = None,
     sets: Family | Iterable[Family] = (),
+    method: Method | None = None,
     backend: str | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -110,27 +126,34 @@ def denoise(
     >>> round(result.noise, 1), bool(result.x.std() < 0.02)
     (0.1, True)
     """
-    job, task = (
-        Job(image, sets, backend, callback, progress, checkpoint),
-        Restoring(Plan(noise, prior, pilot, "patches"), limits),
+    job = Job(
+        {"the data": image},
+        sets=sets,
+        method=method,
+        backend=backend,
+        callback=callback,
+        progress=progress,
+        checkpoint=checkpoint,
     )
-    return _alone(_source(image, colour), task, job, budget(memory), progress)
+    plan = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
+    return _alone(image, NO_BLUR, plan, job, limits=limits, colour=colour, room=budget(memory), progress=progress)
 
 
-def with_psf(task: Restoring, job: Job, psf: Any, ndim: int) -> Restoring:
-    """The job is given any doubts about the PSF."""
-    given = as_psf(psf, ndim)
-    kernel, job.warnings = mended(given)
-    return task._replace(psf=kernel, given=given)
-
-
-def _source(image: Any, colour: bool | None) -> Source:
+def restore(
+    image: Any, psf: Any, plan: Plan, job: Job, *, limits: Any, colour: bool | None, room: Budget, workers: Workers
+) -> Recovery | None:
+    """`deblur`, or with `NO_BLUR` for the PSF `denoise`, by any number of ranks. Only rank 0 is given the result."""
     image = in_parts("image", image)
-    return Source(image, has_colour(tuple(image.shape), colour))
+    source, task = Source(image, has_colour(tuple(image.shape), colour)), Restoring(plan, limits)
+    if psf is not NO_BLUR:
+        given = as_psf(psf, source.ndim)
+        kernel, job.warnings = mended(given)
+        task = task._replace(psf=kernel, given=given)
+    return Tiles(source, task, job, room, workers).result()
 
 
-def _alone(source: Source, task: Restoring, job: Job, room: Budget, progress: bool) -> Recovery:
+def _alone(image: Any, psf: Any, plan: Plan, job: Job, *, progress: bool, **options: Any) -> Recovery:
     with contextlib.closing(Meter("recovering", "tiles")) as meter:
-        result = Tiles(source, task, job, room, Workers(None, meter if progress else None)).result()
+        result = restore(image, psf, plan, job, workers=Workers(None, meter if progress else None), **options)
     assert result is not None
     return result

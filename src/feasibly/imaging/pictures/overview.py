@@ -8,22 +8,26 @@ import numpy as np
 
 from feasibly.backends.arrays import Shape
 from feasibly.files.maps import copied
-from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
-from feasibly.imaging.model import ForwardModel, Smoothing, Tile
+from feasibly.imaging.model import ForwardModel, Smoothing
+from feasibly.imaging.pictures.bad_pixels import SharperThanBlur
 from feasibly.imaging.pictures.picture import ChannelsFirst, Character
 from feasibly.imaging.pictures.restoring import Restoring
+from feasibly.imaging.pictures.schedule import schedule_for
 from feasibly.imaging.pictures.shapes import has_solid_shapes
+from feasibly.imaging.plan import Plan
 from feasibly.imaging.priors.curvature import Response
-from feasibly.imaging.priors.variation_weights import Settings, smoothing_for
-from feasibly.imaging.recover import Plan, Recovering, check_scale
+from feasibly.imaging.priors.variation_weights import smoothing_for
+from feasibly.imaging.runner import run
 from feasibly.imaging.samples import no_samples
+from feasibly.imaging.state import Settings
 
 _SAMPLED_SIDE = 384  # at most, of the blocks that show the noise
-_TRIED, _TRIED_SIDE, _TRIED_DEPTH = 2**18, 128, 4  # the pixels that are solved on trial, and their blocks
+_TRIED = 2**18  # pixels that are solved on trial, in blocks of the next two sizes
+_TRIED_SIDE = 128
+_TRIED_DEPTH = 4
 _STRIDES = np.array([0.8191725134, 0.6710436067, 0.5497004779])  # their multiples cover a cube evenly (Roberts's R3)
-
-Box = tuple[slice, slice, slice]
 
 
 class Source(NamedTuple):
@@ -44,7 +48,11 @@ class Source(NamedTuple):
     def channels(self) -> int:
         return int(self.image.shape[-1]) if self.colour else 1
 
-    def read(self, box: Box) -> np.ndarray | None:
+    def as_stack(self, image: np.ndarray) -> np.ndarray:
+        """An array with the picture's axes, with one for planes in any case."""
+        return image if self.ndim == 3 else image[None]
+
+    def read(self, box: tuple[slice, ...]) -> np.ndarray | None:
         """In the stored type, or None if no sample is usable."""
         part = copied(np.asanyarray(self.image[box[-self.ndim :]]))
         return part if np.ma.filled(np.isfinite(part), fill_value=False).any() else None
@@ -75,17 +83,18 @@ def tried_shape(source: Source, psf: np.ndarray) -> Shape:
 
 class Overview(NamedTuple):
     character: Character
-    is_solid: bool = False
     smoothing: Smoothing | None = None  # for noise of the character's level
 
     def model(
-        self, task: Restoring, job: Job, picture: ChannelsFirst, core: Any = (), origin: Any = (0, 0)
+        self, task: Restoring, job: Job, picture: ChannelsFirst, core: tuple[slice, ...] = (), origin: Any = (0, 0)
     ) -> ForwardModel:
-        model, smoothing = task.model(job, picture, self.character), self.smoothing
+        """For the tile whose first row and column are at `origin`. No other accounts for its `core`."""
+        model, smoothing = task.model(job, picture, self.character)[0], self.smoothing
         if smoothing is not None:
             louder = self.loudness(model)
-            smoothing = Smoothing(smoothing.noise * louder, smoothing.huber_threshold, smoothing.weight * louder**2)
-        return model._replace(tile=Tile(self.character.contrast, self.is_solid, core, origin), smoothing=smoothing)
+            smoothing = smoothing._replace(noise=smoothing.noise * louder, weight=smoothing.weight * louder**2)
+        rule = SharperThanBlur(origin) if model.blurs else model.outlier_rule
+        return model._replace(contrast=self.character.contrast, counted=core, outlier_rule=rule, smoothing=smoothing)
 
     def loudness(self, model: ForwardModel) -> float:
         """A tile's noise over the whole's."""
@@ -107,43 +116,41 @@ class _Trial(NamedTuple):
     settings: Settings  # with the variation of one pixel, and the noise where it is as loud as the whole's
 
 
-def _tried(view: Overview, task: Restoring, job: Job, picture: ChannelsFirst, prior: str) -> tuple[_Trial, Fitting]:
+def _tried(view: Overview, task: Restoring, job: Job, picture: ChannelsFirst, prior: str) -> tuple[_Trial, DataTerm]:
+    job = job.unseen(stoppable=False)
     model = view.model(task, job, picture)
-    x = job.place(task.start(model))
-    run = Recovering(Fitting(job, model, x.dtype), x, Settings(0.0), None)
-    check_scale(run.work)
-    run.by(Plan(task.plan.noise, prior, None, "patches"))
-    pixels = math.prod(x.shape[axis] for axis in model.axes)
-    noise, variation = run.settings.noise / (view.loudness(model) or 1), run.settings.variation / pixels
-    shown = job.backend.to_numpy(job.window._replace(colour=False).show(job.backend, run.x))
-    return _Trial(shown, run.settings._replace(noise=noise, variation=variation)), run.work
+    state = task.start(job, model)
+    data = DataTerm(job, model, state.x.dtype)
+    run(job, state, schedule_for(Plan(task.plan.noise, prior, "patches"), view.character)(data, state))
+    settings, pixels = state.settings, math.prod(state.x.shape[axis] for axis in model.axes)
+    noise, variation = settings.noise / (view.loudness(model) or 1), settings.variation / pixels
+    shown = job.backend.to_numpy(job.window._replace(colour=False).show(job.backend, state.x))
+    return _Trial(shown, settings._replace(noise=noise, variation=variation)), data
 
 
 def overview(source: Source, task: Restoring, job: Job, pixels: int) -> Overview:
     """The noise is read from about so many pixels."""
-    view, plan = Overview(_character(source, task, pixels)), task.plan
+    view, plan = Overview(_character(source, task, pixels)._replace(is_solid=False)), task.plan
     may_be_solid = plan.is_open and task.kernel.size > 1 and not view.character.scattered
     if not (may_be_solid or plan.prior == "variation"):
         return view
-    pictures = [
-        ChannelsFirst(block, source.colour) for block in _blocks(source, tried_shape(source, task.kernel), _TRIED)
-    ]
+    blocks = _blocks(source, tried_shape(source, task.kernel), _TRIED)
+    pictures = [ChannelsFirst(block, source.colour) for block in blocks]
     with job.backend.context():
         if may_be_solid:
-            shown = np.stack([_tried(view, task, job.unseen(), own, "patches")[0].shown for own in pictures])
+            shown = np.stack([_tried(view, task, job, picture, "patches")[0].shown for picture in pictures])
             if not has_solid_shapes(shown):
                 return view
         found = []
         for picture in pictures:
-            trial, work = _tried(view, task, job.unseen(), picture, "variation")
-            found.append(trial.settings[:3])
+            (_, settings), data = _tried(view, task, job, picture, "variation")
+            found.append((settings.noise, settings.smoothing, settings.variation))
         # The weights of a picture that has the mean of their slopes and noise.
-        (noises, smoothings, slopes), model = np.transpose(found), work.model
+        (noises, smoothings, slopes), model = np.transpose(found), data.model
         louder, pixels = view.loudness(model) or 1, math.prod(model.A.input_shape[axis] for axis in model.axes)
         mean = Settings(
             louder * math.sqrt(np.mean(noises**2)), min(smoothings), pixels * np.mean(slopes), warming_up=False
         )
-        noise, huber_threshold, weight = smoothing_for(work, Response(work), mean)
-    return view._replace(
-        is_solid=may_be_solid, smoothing=Smoothing(noise / louder, huber_threshold, weight / louder**2)
-    )
+        noise, threshold, weight = smoothing_for(data, Response(data), mean)
+    character = view.character._replace(is_solid=may_be_solid)
+    return Overview(character, Smoothing(noise / louder, threshold, weight / louder**2))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feasibly.backends.arrays import Shape, is_array
-from feasibly.imaging.limits import as_limits, is_unsigned, natural_limits
+from feasibly.imaging.limits import as_limits
 from feasibly.imaging.model import ForwardModel, Tuning
 from feasibly.imaging.noise.blurred import fit_spectrum
 from feasibly.imaging.noise.jpeg import seam_variance
@@ -21,9 +21,11 @@ from feasibly.imaging.noise.pictures import (
     under_blur,
     white_survey,
 )
-from feasibly.imaging.pictures.bad_pixels import saturation, spikes
-from feasibly.imaging.pictures.psf import margins_of
+from feasibly.imaging.outliers import LoneOutliers
+from feasibly.imaging.pictures.bad_pixels import SharperThanBlur, saturation, spikes
+from feasibly.imaging.pictures.sky import is_unsigned, natural_limits
 from feasibly.imaging.samples import Samples, filled, measurements
+from feasibly.imaging.window import margins_of
 from feasibly.operators.base import Operator
 from feasibly.sets import Box
 
@@ -50,11 +52,12 @@ class Character(NamedTuple):
     basis: np.ndarray
     surveys: list[NoiseSurvey]
     noise: Noise
-    scattered: bool
-    star_width: float | None
+    scattered: bool  # whether the scene is points of light
+    star_width: float | None  # their standard deviation, if they are all alike
     is_unsigned: bool
     mean: float
     contrast: float
+    is_solid: bool | None = None  # whether it shows solid shapes, or None if its deblurred image is to tell
 
 
 class ChannelsFirst:
@@ -106,8 +109,8 @@ class ChannelsFirst:
 
     def model(
         self, A: Operator, psf: np.ndarray, tuning: Tuning, level: float | None, limits: Any, whole: Character | None
-    ) -> ForwardModel:
-        """A blurs by the PSF. A tile is given the character of the `whole`."""
+    ) -> tuple[ForwardModel, Character]:
+        """A blurs by the PSF. A tile is given the character of the `whole`, which is returned too."""
         blurred = psf.size > 1
         if whole is None:
             whole, samples = self.examine(psf, level)
@@ -124,7 +127,7 @@ class ChannelsFirst:
             bounds = bounds._replace(lower=self._as_given(bounds.lower))
         else:
             bounds = as_limits(limits)
-        return ForwardModel(
+        model = ForwardModel(
             A,
             Samples(*map(self._as_given, samples)),
             noise._replace(relative_variance=self._as_given(noise.relative_variance)),
@@ -134,10 +137,10 @@ class ChannelsFirst:
             given=level is not None,
             psf=psf,
             doubts=(_UNSURE,) if not blurred and any(part.trust < _SURE for part in whole.surveys) else (),
-            scattered=whole.scattered and bounds.is_sky,
-            star_width=whole.star_width,
             basis=whole.basis,
+            outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),
         )
+        return model, whole
 
 
 def _in_a_plane(psf: np.ndarray) -> np.ndarray:

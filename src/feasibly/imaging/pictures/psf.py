@@ -18,11 +18,6 @@ def as_psf(psf: Any, ndim: int) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def margins_of(psf: np.ndarray, ndim: int) -> tuple[tuple[int, int], ...]:
-    """How far beyond an image with this many axes the scene is seen, before and after each."""
-    return ((0, 0),) * (ndim - psf.ndim) + tuple((width - 1 - width // 2, width // 2) for width in psf.shape)
-
-
 def mended(psf: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The PSF to use, of the same shape, and what there is to say about it."""
     doubts = []

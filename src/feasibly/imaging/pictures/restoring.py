@@ -4,13 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feasibly.imaging.checkpoint import Checkpoint
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel, Tuning
 from feasibly.imaging.pictures.picture import ChannelsFirst, Character
-from feasibly.imaging.pictures.psf import margins_of
-from feasibly.imaging.recover import Plan, recover
+from feasibly.imaging.pictures.schedule import schedule_for
+from feasibly.imaging.plan import Plan
+from feasibly.imaging.recover import recover
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.window import Window, neutral
+from feasibly.imaging.state import State
+from feasibly.imaging.window import Window, margins_of, neutral
 from feasibly.operators import Convolution, Multiply
 from feasibly.operators.base import Operator
 
@@ -45,19 +48,21 @@ class Restoring(NamedTuple):
         shape = tuple(size + sum(margin) for size, margin in zip(picture.planes.shape, padding, strict=True))
         return Convolution(neutral(psf), shape, boundary="valid")
 
-    def model(self, job: Job, picture: ChannelsFirst, whole: Character | None = None) -> ForwardModel:
+    def model(self, job: Job, picture: ChannelsFirst, whole: Character | None = None) -> tuple[ForwardModel, Character]:
         """It also has the job look at the picture. A tile is given the character of the `whole`."""
         job.look_through(Window(() if self.psf is None else margins_of(self.psf, self.psf.ndim), picture.colour))
         A, tuning = self._operator(picture, self.psf), _DENOISING if self.psf is None else _DEBLURRING
         return picture.model(A, self.kernel, tuning, self.plan.noise, self.limits, whole)
 
-    def start(self, model: ForwardModel) -> np.ndarray:
+    def start(self, job: Job, model: ForwardModel) -> State:
         values = model.samples.values
-        return values if self.psf is None else np.pad(values, margins_of(self.psf, values.ndim), "edge")
+        padded = values if self.psf is None else np.pad(values, margins_of(self.psf, values.ndim), "edge")
+        return State(job.place(padded))
 
-    def recover(self, job: Job, picture: ChannelsFirst, model: ForwardModel | None = None) -> Recovery:
-        model, identities = (
-            model or self.model(job, picture),
-            picture.identities(self._operator(picture, self.given), self.limits),
-        )
-        return recover(job, model, self.start(model), self.plan, identities)
+    def recover(
+        self, job: Job, picture: ChannelsFirst, examined: tuple[ForwardModel, Character] | None = None
+    ) -> Recovery:
+        model, character = examined or self.model(job, picture)
+        identities = picture.identities(self._operator(picture, self.given), self.limits)
+        checkpoint = Checkpoint(job, [(*identity, self.plan.noise) for identity in identities], self.plan.label)
+        return recover(job, model, lambda: self.start(job, model), schedule_for(self.plan, character), checkpoint)

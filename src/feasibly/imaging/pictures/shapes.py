@@ -6,8 +6,6 @@ _MOST_PIXELS = 2**18  # that are looked at
 _STEEP = 0.15  # a step, as a share of the image's range
 _IN_OUTLINES = 0.65  # of the total variation, at least, lies in steep steps; a photo has 0.6 at most
 _INSIDE = 0.7  # of the bright pixels, and of the dark, have their own kind to the right and below
-#: Of the result. Either prior alone can be several dB behind the other, and a mixture is near the better one.
-VARIATIONS_SHARE = 0.6
 
 
 def has_solid_shapes(image: np.ndarray) -> bool:

@@ -1,9 +1,7 @@
 """Deblurring and denoising within a memory budget: whole if the picture fits, and else in overlapping tiles."""
 
-import contextlib
 import itertools
 import math
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -16,9 +14,10 @@ from feasibly.backends.selector import to_host
 from feasibly.core.memory import Budget
 from feasibly.files.limits import MAX_SAMPLES
 from feasibly.files.maps import release
-from feasibly.imaging.job import Job, checkpoint_in
-from feasibly.imaging.partition.overlap import Spans, Watcher, Workers, cuts, fading
+from feasibly.imaging.job import Job
+from feasibly.imaging.partition.overlap import Piece, Spans, blended, pieces_of, saved_shape, spans
 from feasibly.imaging.partition.results import result_array, result_bytes
+from feasibly.imaging.partition.workers import Workers
 from feasibly.imaging.pictures.overview import Overview, Source, overview, tried_shape
 from feasibly.imaging.pictures.picture import ChannelsFirst
 from feasibly.imaging.pictures.psf import reaches
@@ -27,23 +26,19 @@ from feasibly.imaging.recovery import Recovery, by_kind
 from feasibly.imaging.samples import part_of
 from feasibly.sets.variation import slope_lengths
 
-# Copies of the unknowns at the peak of a solve; and of the sample, while it is examined.
-_COPIES, _COPIES_OF_SAMPLE = 28, 10
-_LEAST_SAMPLED, _MOST_SAMPLED = 2**17, 2**21  # pixels
+_COPIES = 28  # of the unknowns, at the peak of a solve
+_COPIES_OF_SAMPLE = 10  # while it is examined
+_LEAST_SAMPLED = 2**17  # pixels
+_MOST_SAMPLED = 2**21
 _SURVEY_BYTES = 27 * 2**20  # for the blocks of a channel that show its noise
-# Across planes, rows and columns: how far a border is felt through the patches, and the pixels that fade.
-_PATCH_REACHES, _FADES = (2, 10, 10), (2, 8, 8)
+_PATCH_REACHES = (2, 10, 10)  # across planes, rows and columns: how far a border is felt through the patches
+_FADES = (2, 8, 8)  # the pixels that fade
 _GRAIN = 2  # patches begin in every other plane or row, and a tile keeps to those of the whole
 # Arrays above this size come fresh from the system each time, which costs about so much more.
-_QUICK_BYTES, _SLOWER = 2**25, 1.15
+_QUICK_BYTES = 2**25
+_SLOWER = 1.15
+_NAMES = r"tile-\d+-(\d+)x(\d+)x(\d+)"  # of the checkpoints
 _BLANK = "Whole tiles have no usable sample, and were filled with the image's mean: do not trust the result there."
-
-
-def _saved_shape(checkpoint: Any) -> Shape | None:
-    """Of the tiles that a checkpoint was begun with."""
-    names = (path.name for path in Path(checkpoint).glob("tile-*")) if checkpoint and Path(checkpoint).is_dir() else ()
-    found = next(filter(None, (re.fullmatch(r"tile-\d+-(\d+)x(\d+)x(\d+)\.npz", name) for name in names)), None)
-    return None if found is None else tuple(map(int, found.groups()))
 
 
 class Tiles:
@@ -68,7 +63,7 @@ class Tiles:
             self.budget.require(need, "the image, which further sets or arrays of limits keep from being tiled,")
         elif job.checkpoint is not None and Path(job.checkpoint).is_file():
             self.budget.require(need, "the image, which the checkpoint holds whole,")
-        elif _saved_shape(job.checkpoint) or math.prod(self.source.image.shape) > MAX_SAMPLES:
+        elif saved_shape(job.checkpoint, _NAMES) or math.prod(self.source.image.shape) > MAX_SAMPLES:
             return False
         elif need > self.budget.room:
             if need > self._least():
@@ -90,13 +85,13 @@ class Tiles:
 
     def _tile_shape(self, room: float) -> Shape:
         """The one that fits and takes the least work."""
-        if saved := _saved_shape(self.job.checkpoint):
+        if saved := saved_shape(self.job.checkpoint, _NAMES):
             self.budget.require(_COPIES * self._bytes(saved), "a tile of the checkpoint's")
             return saved
 
         def choices(size: int, overlap: int) -> set[tuple[int, int]]:
             least = min(size, 2 * overlap)
-            found = (cuts(size, round(longest), overlap, 0, _GRAIN) for longest in np.geomspace(least, size, 24))
+            found = (spans(size, round(longest), overlap, 0, _GRAIN) for longest in np.geomspace(least, size, 24))
             return {(own.length, len(own.starts)) for own in found}
 
         def cost(choice: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
@@ -121,7 +116,8 @@ class Tiles:
         room = workers.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
         longest = workers.least(lambda: self._tile_shape(room))
         grid = [
-            cuts(size, most, *own, _GRAIN) for size, most, own in zip(source.space, longest, self.overlaps, strict=True)
+            spans(size, most, *own, _GRAIN)
+            for size, most, own in zip(source.space, longest, self.overlaps, strict=True)
         ]
         x = workers.together(lambda: result_array(shape, self.dtype, self.budget)[0] if workers.leads else None)
         parts, blank = self._fill(x, view, grid)
@@ -139,41 +135,34 @@ class Tiles:
 
     def _fill(self, x: np.ndarray, view: Overview, grid: list[Spans]) -> tuple[list[Recovery], int]:
         """Returns the tiles' results, and the number of samples in the tiles that have none."""
-        source, job, parts, blank = self.source, self.job, [], 0
-        places = list(itertools.product(*(range(len(own.starts)) for own in grid)))
-        size = "x".join(str(own.length) for own in grid)
+        source, pieces, parts, blank = self.source, pieces_of(grid), [], 0
+        shape = tuple(axis.length for axis in grid)
 
-        def box(place: Shape) -> Any:
-            return tuple(own.span(at) for own, at in zip(grid, place, strict=True))
-
-        def core(place: Shape) -> Any:
-            return tuple(own.core(at) for own, at in zip(grid, place, strict=True))[-source.ndim :]
-
-        def solve(index: int, tile: np.ndarray | None, watch: Watcher) -> tuple[np.ndarray, Recovery | None]:
+        def solve(piece: Piece, tile: np.ndarray | None, job: Job) -> tuple[np.ndarray, Recovery | None]:
             if tile is None:
-                return np.full((1,), view.character.mean, self.dtype), None
-            own = job.part(checkpoint_in(job.checkpoint, f"tile-{index:05}-{size}"), watch)
-            picture, origin = ChannelsFirst(tile, source.colour), [span.start for span in box(places[index])[1:]]
-            model = view.model(self.task, own, picture, core(places[index]), origin)
-            result = self.task.recover(own, picture, model)
-            return to_host(result.x), result._without_image()
+                return np.full(shape[:1], view.character.mean, self.dtype), None
+            picture, origin = ChannelsFirst(tile, source.colour), [span.start for span in piece.box[1:]]
+            model = view.model(self.task, job, picture, piece.core[-source.ndim :], origin)
+            result = self.task.recover(job, picture, (model, view.character))
+            return source.as_stack(to_host(result.x)), result._without_image()
 
         if self.workers.meter is not None:
-            self.workers.meter.total = len(places)
-        solving = self.workers.solved(range(len(places)), lambda index: source.read(box(places[index])), solve)
-        with contextlib.closing(solving) as solved:
-            for index, (image, result) in enumerate(solved):
-                target = x[box(places[index])[-source.ndim :]]
-                shares = fading(grid, places[index]).reshape(*target.shape[: source.ndim], *[1] * source.colour)
-                target += shares * (image - target)
-                release(x)
-                del image, shares
-                if result is None:
-                    blank += target[core(places[index])].size
-                    continue
+            self.workers.meter.total = len(pieces)
+        tiles = blended(
+            pieces,
+            None if x is None else source.as_stack(x),
+            self.job,
+            self.workers,
+            name=lambda piece: f"tile-{piece.number:05}-{'x'.join(map(str, shape))}",
+            read=lambda piece: source.read(piece.box),
+            solve=solve,
+        )
+        for piece, result in tiles:
+            release(x)
+            if result is None:
+                blank += source.channels * math.prod(span.stop - span.start for span in piece.core)
+            else:
                 parts.append(result)
-                if result.status == "stopped":
-                    break
         return parts, blank
 
     def _variation(self, x: np.ndarray, grid: list[Spans]) -> float:

@@ -9,33 +9,35 @@ import numpy as np
 from feasibly.backends.arrays import Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move, to_host
-from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.data_term import DataTerm
 from feasibly.operators.base import Operator
 from feasibly.operators.filters import Filter
 from feasibly.operators.patches import cosines
 
 # The shares of the slopes' and of the limits' greatest curvature that a typical place has.
-_OF_SLOPES, _OF_LIMITS = 0.35, 0.4
+_OF_SLOPES = 0.35
+_OF_LIMITS = 0.4
 
 
 def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
-    return np.sum(np.meshgrid(*(4 * np.sin(np.pi * own) ** 2 for own in frequencies), indexing="ij"), axis=0)
+    return np.sum(np.meshgrid(*(4 * np.sin(np.pi * one) ** 2 for one in frequencies), indexing="ij"), axis=0)
 
 
 class Response:
     """A.H A of a point at the image's centre, along the axes of space."""
 
-    def __init__(self, work: Fitting) -> None:
-        shape = work.model.A.input_shape
-        fit, axes, impulse = work.fit, work.model.axes, np.zeros(shape, np.float32)
+    def __init__(self, data: DataTerm) -> None:
+        shape = data.model.A.input_shape
+        misfit, axes, impulse = data.misfit, data.model.axes, np.zeros(shape, np.float32)
         impulse[tuple(size // 2 for size in shape)] = 1
-        point = work.backend.cast(work.job.place(impulse), work.dtype)
-        seen = fit.A._forward(point)
+        point = data.backend.cast(data.job.place(impulse), data.dtype)
+        seen = misfit.predicted(point)
         # Which samples are missing matters where all rays or waves meet the centre, and not where only a few do.
-        spread = to_host(fit.back(fit.each_weighted(seen) if work.model.psf is None else seen, point))
+        spread = to_host(misfit.back(misfit.chunks.times_weights(seen) if data.model.psf is None else seen, point))
         self.spread = spread[tuple(slice(None) if axis in axes else size // 2 for axis, size in enumerate(shape))]
-        self.gain = float(fit.gain)
-        self.own = abs(self.spread[tuple(size // 2 for size in self.spread.shape)]).item() / self.gain  # at the point
+        self.gain = data.gain
+        #: A pixel's own curvature, as a share of the gain.
+        self.diagonal = abs(self.spread[tuple(size // 2 for size in self.spread.shape)]).item() / self.gain
 
     @functools.cached_property
     def spectra(self) -> tuple[np.ndarray, np.ndarray]:
@@ -47,8 +49,8 @@ class Response:
         return np.abs(np.fft.fftn(window)).ravel()[::step], waves.ravel()[::step]
 
     def limits_weight(self, slope_weight: float) -> float:
-        """Against the misfit's: as much as a single pixel's own curvature, so that the metric holds beside a limit."""
-        return min(self.own + _OF_SLOPES * slope_weight, 1.0) if self.own > 0 else 1.0
+        """Against the misfit's: a single pixel's own curvature, so that the preconditioner holds beside a limit."""
+        return min(self.diagonal + _OF_SLOPES * slope_weight, 1.0) if self.diagonal > 0 else 1.0
 
     def inverse_curvature(self, shape: Shape, slope_weight: float, across: np.ndarray) -> tuple[np.ndarray, Shape]:
         """For each value of the Laplacian `across` planes and each frequency in a plane; and the planes' padded sizes.
@@ -64,7 +66,7 @@ class Response:
         across = slopes * across + _OF_LIMITS * self.limits_weight(slope_weight)
         return 1 / (each.astype(np.float32) + across.astype(np.float32)[:, None, None]), sizes
 
-    def metric(self, backend: Backend, shape: Shape, dtype: Any, slope_weight: float) -> Operator:
+    def preconditioner(self, backend: Backend, shape: Shape, dtype: Any, slope_weight: float) -> Operator:
         """The inverse of the whole curvature, for images or stacks of a plane's response."""
         depth = math.prod(shape[:-2])
         factors, sizes = self.inverse_curvature(shape, slope_weight, _laplacian([np.arange(depth) / (2 * depth)]))

@@ -1,4 +1,7 @@
-"""Denoising by shrinking patches. Images are (channels, planes, rows, columns) on a backend."""
+"""The patch prior: shrinking the DCT of every 8 x 8 patch, at three scales, followed by non-local means.
+
+The functions' images are (channels, planes, rows, columns) on a backend.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,23 +11,16 @@ import numpy as np
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.selector import move
-from feasibly.core.checks import as_floats, require
-from feasibly.imaging.job import Job
 from feasibly.operators.likes import pull_of_likes
 from feasibly.operators.patches import SIDE, Shrinkage, mirrored, mixed, removed_from
 
 _THRESHOLD = 2.8  # standard deviations: a coefficient of that size is kept by half
 _SCALES = 3
-_REACH = 5  # pixels, of the search for likes
-
-
-#: A user's denoiser: from an image and the standard deviation of its noise, an estimate of the same shape.
-Denoiser = Callable[[Array, float], Array]
+_REACH = 5  # pixels, of non-local means' search
 
 
 class NonLocalMeans(NamedTuple):
-    """How pixels are averaged with their likes after the patches have been shrunk."""
+    """How pixels are averaged with those that resemble them, after the patches have been shrunk."""
 
     width: float  # the difference, in standard deviations of the noise, at which a neighbour counts 0.4
     share: float  # of the way to the average
@@ -35,7 +31,7 @@ _AFTER_DENOISING = NonLocalMeans(0.5, 0.6, stride=1)
 
 
 def _thresholded(backend: Backend, y: Array, floor: Array, dct_variances: np.ndarray, stride: int = 1) -> Array:
-    """Without the coefficients that noise alone might give. Its variance is the floor times the dct_variances."""
+    """Without the coefficients that noise alone might give. Its variance is the floor times `dct_variances`."""
     rule = Shrinkage(steep=True, weighted=True, stride=stride)
     return y - removed_from(backend, y, y, floor, 1 / (_THRESHOLD**2 * dct_variances), rule)
 
@@ -48,15 +44,15 @@ def _guided(
 
 
 @functools.cache
-def _likes(backend: Backend, stride: int) -> Callable[..., Array]:
+def _compiled_means(backend: Backend, stride: int) -> Callable[..., Array]:
     # Half of what was removed goes back in, and averages out unless it was signal.
     return backend.jit(lambda y, x, tolerance: pull_of_likes(backend, 0.5 * (x + y), x, tolerance, _REACH, stride))
 
 
-def _among_likes(backend: Backend, y: Array, x: Array, floor: Array, variance: float, rule: NonLocalMeans) -> Array:
+def _non_local_means(backend: Backend, y: Array, x: Array, floor: Array, variance: float, rule: NonLocalMeans) -> Array:
     """x, which was made from y, moved toward the mean of nearby pixels that resemble it."""
     tolerance = (4 * rule.width**2 * variance) * backend.xp.sum(floor, axis=0) * (x.shape[0] / floor.shape[0])
-    return x + rule.share * _likes(backend, rule.stride)(y, x, tolerance)
+    return x + rule.share * _compiled_means(backend, rule.stride)(y, x, tolerance)
 
 
 def _halved(backend: Backend, image: Array) -> Array:
@@ -78,7 +74,7 @@ def _doubled(backend: Backend, image: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _coarser(dct_variances: np.ndarray) -> np.ndarray:
-    """The dct_variances of the halved image: those at half the frequencies, and a quarter as strong."""
+    """The variances in the halved image: those at half the frequencies, and a quarter as strong."""
     halves = np.arange(SIDE) / 2
     between = np.maximum(1 - np.abs(halves[:, None] - np.arange(SIDE)), 0)
     return np.exp(between @ np.log(dct_variances) @ between.T) / 4
@@ -93,25 +89,27 @@ def _at_all_scales(backend: Backend, y: Array, floor: Array, dct_variances: np.n
     return x + _doubled(backend, coarse - _halved(backend, x), tuple(x.shape))
 
 
-class Shrinker:
-    """For images like x, whose noise has a variance in proportion to the `relative_variance`."""
+def white(sigma: float) -> np.ndarray:
+    """The variances in a patch's DCT, for white noise."""
+    return np.full((1, SIDE, SIDE), sigma**2)
+
+
+def _positive(dct_variances: np.ndarray) -> np.ndarray:
+    return np.maximum(dct_variances, 1e-9 * dct_variances.max())
+
+
+class Patches:
+    """The denoiser for images like this one, whose noise has a variance in proportion to `relative_variance`."""
 
     def __init__(
-        self,
-        job: Job,
-        like: Array,
-        axes: Shape,
-        basis: np.ndarray | None,
-        relative_variance: Array | None,
-        pilot: Denoiser | None,
+        self, backend: Backend, like: Array, axes: Shape, basis: np.ndarray | None, relative_variance: Array | None
     ) -> None:
-        self.backend, self.colour, self.pilot = job.backend, job.window.colour, pilot
-        self.shape, self.dtype, self.is_complex = tuple(like.shape), like.dtype, job.backend.is_complex(like.dtype)
-        self.space = (1, *(self.shape[axis] for axis in axes))[-3:]
+        self.backend, self.shape, self.dtype = backend, tuple(like.shape), like.dtype
+        self.is_complex, self.space = backend.is_complex(like.dtype), (1, 1, *(self.shape[axis] for axis in axes))[-3:]
         self.basis = np.eye(1 + self.is_complex) if basis is None else basis
-        self.floor = job.backend.full((1, 1, 1, 1), 1.0, job.backend.real_dtype(like.dtype))
+        self.floor = backend.full((1, 1, 1, 1), 1.0, backend.real_dtype(like.dtype))
         if relative_variance is not None:
-            self.floor = mixed(job.backend, self.basis**2, job.backend.xp.reshape(relative_variance, (-1, *self.space)))
+            self.floor = mixed(backend, self.basis**2, backend.xp.reshape(relative_variance, (-1, *self.space)))
 
     def _parted(self, x: Array) -> Array:
         xp = self.backend.xp
@@ -124,32 +122,19 @@ class Shrinker:
             parts = self.backend.cast(parts[0, ...], self.dtype) + 1j * self.backend.cast(parts[1, ...], self.dtype)
         return self.backend.xp.reshape(parts, self.shape)
 
-    def _piloted(self, y: Array, dct_variances: np.ndarray, stride: int) -> Array:
-        """The user's denoiser sees a copy of the image, with colour where the user has it."""
-        assert self.pilot is not None
-        xp, shown = self.backend.xp, (self.backend.xp.moveaxis(y, 0, -1) if self.colour else y) * 1
-        answer = as_floats("the pilot's result", self.pilot(shown, float(dct_variances.mean()) ** 0.5))
-        if tuple(answer.shape) != tuple(shown.shape):
-            raise ValueError(f"the pilot returned shape {tuple(answer.shape)} for an image of {tuple(shown.shape)}")
-        answer = self.backend.cast(move(self.backend, answer), y.dtype)
-        require(xp.isfinite(answer), "the pilot's result is NaN or infinite")
-        pilot = self._parted(xp.moveaxis(answer, -1, 0) if self.colour else answer)
-        return self._joined(_guided(self.backend, self._parted(y), pilot, self.floor, dct_variances, stride))
+    def guided(self, y: Array, pilot: Array, dct_variances: np.ndarray, stride: int) -> Array:
+        """Wiener's filter in each patch, with the pilot's power for the signal's."""
+        y, pilot = self._parted(y), self._parted(pilot)
+        return self._joined(_guided(self.backend, y, pilot, self.floor, _positive(dct_variances), stride))
 
     def fully(self, y: Array, dct_variances: np.ndarray) -> Array:
-        """The best estimate, for noise with these variances in each channel's cosines."""
-        dct_variances = np.maximum(dct_variances, 1e-9 * dct_variances.max())
-        if self.pilot is not None:
-            return self._piloted(y, dct_variances, 1)
-        y = self._parted(y)
-        x = _at_all_scales(self.backend, y, self.floor, dct_variances, _SCALES)
-        return self._joined(_among_likes(self.backend, y, x, self.floor, float(dct_variances.mean()), _AFTER_DENOISING))
+        """The best estimate, for noise with these variances in each channel's DCT."""
+        y, variances = self._parted(y), _positive(dct_variances)
+        x = _at_all_scales(self.backend, y, self.floor, variances, _SCALES)
+        return self._joined(_non_local_means(self.backend, y, x, self.floor, float(variances.mean()), _AFTER_DENOISING))
 
-    def once(self, y: Array, sigma: float, likeness: NonLocalMeans, stride: int = 2) -> Array:
+    def once(self, y: Array, sigma: float, means: NonLocalMeans, stride: int = 2) -> Array:
         """A quick estimate for white noise, as one round of many. Patches begin in every `stride`-th row."""
-        dct_variances = np.full((1, SIDE, SIDE), sigma**2)
-        if self.pilot is not None:
-            return self._piloted(y, dct_variances, stride)
         y = self._parted(y)
-        x = _thresholded(self.backend, y, self.floor, dct_variances, stride)
-        return self._joined(_among_likes(self.backend, y, x, self.floor, sigma**2, likeness))
+        x = _thresholded(self.backend, y, self.floor, white(sigma), stride)
+        return self._joined(_non_local_means(self.backend, y, x, self.floor, sigma**2, means))

@@ -1,7 +1,7 @@
-"""The patch prior under an operator: steps toward the data and shrinkings of the patches, in turn.
+"""Plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg, 2013): a step toward the data and a denoiser, in turn.
 
-It is the alternating direction method of multipliers, with a threshold that falls from round to round. The first
-rounds fix the strong edges, and later ones let the texture in between them.
+The denoiser's noise level falls from round to round. The first rounds fix the strong edges, and later ones let the
+texture in between them. The constants were chosen on the pictures and scans of bench/quality.py.
 """
 
 import math
@@ -11,93 +11,130 @@ import numpy as np
 
 from feasibly.backends.arrays import Array
 from feasibly.core.vectors import norm
-from feasibly.imaging.data_term import Fitting
-from feasibly.imaging.least_squares import DataStep
-from feasibly.imaging.outliers import drop_outliers
-from feasibly.imaging.priors.patches import Denoiser, NonLocalMeans, Shrinker
+from feasibly.imaging.checkpoint import restored
+from feasibly.imaging.data_step import DataStep
+from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.plan import Plan
+from feasibly.imaging.priors.base import Prior
+from feasibly.imaging.priors.denoisers import denoiser_for
+from feasibly.imaging.priors.patches import NonLocalMeans
+from feasibly.imaging.state import State
 
 ROUNDS = 18
+#: The round to begin at from an image that is good already, which the earlier ones would only coarsen.
+HALFWAY = ROUNDS // 2
 _THOROUGH_ROUNDS = 6  # the last ones take every patch, and the others half
 _LEVEL = 0.55  # the last round's noise is this times contrast ** (1 - _POWER) * noise ** _POWER
 _POWER = 0.47
-_FALL = 9.0  # from the first round's to the last's
+_FALL = 9.0  # from the first round's noise level to the last's
 _FIRST_PENALTY = 0.42  # as a share of the last round's, in units of each one's noise
-_OUTLIER_ROUNDS = (ROUNDS // 4, ROUNDS // 2)
+_OUTLIER_ROUNDS = (ROUNDS // 4, HALFWAY)
 
 
-class _Manner(NamedTuple):
-    memory: float  # the share of what a shrinking removed that the next round is given back
-    likeness: NonLocalMeans
-    penalty: float  # of the penalties to the shrunk image, against the data, in the last round, in units of the noise
+class _Rules(NamedTuple):
+    relaxation: float  # the share of what the denoiser removed that the multiplier keeps
+    means: NonLocalMeans
+    penalty: float  # of the last round, in units of the noise
     least_penalty: float  # below it, the borders would take too many steps to settle
 
 
-_EVEN = _Manner(0.7, NonLocalMeans(1.6, 0.37), 0.26, 1e-3)
-# With more memory, the outliers among photons would build up to specks.
-_UNEVEN = _Manner(0.42, NonLocalMeans(1.25, 0.24), 0.23, 5e-3)
+_FOR_EVEN_NOISE = _Rules(0.7, NonLocalMeans(1.6, 0.37), 0.26, 1e-3)
+# With a longer-lived multiplier, the outliers among photons would build up to specks.
+_FOR_UNEVEN_NOISE = _Rules(0.42, NonLocalMeans(1.25, 0.24), 0.23, 5e-3)
 
 
-class State(NamedTuple):
-    x: Array  # the shrunk image
-    removed: Array  # the scaled multiplier
-    step: Array  # the last step toward the data, from which the next one starts
-    last: np.ndarray  # the last round's noise level and penalty, which were set by the first image
+class _AdmmMemory(NamedTuple):
+    denoised: Array
+    multiplier: Array  # scaled
+    data_step: Array  # the last one, from which the next starts
+    last_round: np.ndarray  # its noise level and penalty, which were set by the first image
 
 
-def _manner(data: DataStep) -> _Manner:
-    return _EVEN if data.variances is None else _UNEVEN
+def _rules(step: DataStep) -> _Rules:
+    return _FOR_EVEN_NOISE if step.variances is None else _FOR_UNEVEN_NOISE
 
 
-def _last_round(data: DataStep, x: Array, noise: float) -> tuple[float, float]:
-    """The noise level that its shrinking assumes, and its penalty."""
-    work, backend = data.work, data.backend
-    sigma = max(noise, work.least_noise(x)) / math.sqrt(data.gain)
-    # A blur's data is an image too, and shows which pixels are not to be trusted.
-    size = (
-        work.contrast
-        if work.model.psf is not None
-        else float(norm(backend, x - backend.xp.mean(x))) / math.sqrt(math.prod(x.shape))
-    )
-    level = _LEVEL * max(size, sigma / 4) ** (1 - _POWER) * sigma**_POWER
-    return level, _manner(data).penalty * (sigma / level) ** 2 if sigma else 0.0
+def _last_round(step: DataStep, x: Array, noise: float) -> tuple[float, float]:
+    """The noise level that its denoiser assumes, and its penalty."""
+    data, backend = step.data, step.backend
+    sigma = max(noise, data.least_noise()) / math.sqrt(step.gain)
+    if data.model.psf is not None:  # a blur's data is an image too, and shows which pixels are not to be trusted
+        contrast = data.chunks.contrast
+    else:
+        contrast = float(norm(backend, x - backend.xp.mean(x))) / math.sqrt(math.prod(x.shape))
+    level = _LEVEL * max(contrast, sigma / 4) ** (1 - _POWER) * sigma**_POWER
+    return level, _rules(step).penalty * (sigma / level) ** 2 if sigma else 0.0
 
 
-def sharpened(work: Fitting, x: Array) -> Array:
+def sharpened(data: DataTerm, x: Array) -> Array:
     """One step toward the data, as a start for another prior."""
-    data = DataStep(work, x)
-    penalty = _last_round(data, x, 0.0)[1] / 2 + _EVEN.least_penalty
-    step, passes = data.toward(x, None, penalty, data.steps_for(penalty))
-    work.job.count_passes(passes)
-    return x + step
+    step = DataStep(data, x)
+    penalty = _last_round(step, x, 0.0)[1] / 2 + _FOR_EVEN_NOISE.least_penalty
+    change, passes = step.toward(x, None, penalty, step.steps_for(penalty))
+    data.job.count_passes(passes)
+    return x + change
 
 
-class Rounds:
-    """`noise` is a level that the misfit has shown, if that is above the model's."""
+class PlugAndPlay(Prior):
+    """A step is a round. The denoiser is the plan's, and the noise the model's or what the state's misfit has shown."""
 
-    def __init__(self, work: Fitting, x: Array, noise: float, pilot: Denoiser | None) -> None:
-        self.work, model = work, work.model
-        self.data, zeros = DataStep(work, x), work.backend.xp.zeros_like(x)
-        self.state = State(x, zeros, zeros, np.array(_last_round(self.data, x, noise)))
-        self.shrinker = Shrinker(work.job, x, model.axes, model.basis, self.data.variances, pilot)
+    resumable = True
+    _memory: _AdmmMemory | None = None
+
+    def __init__(self, data: DataTerm, plan: Plan, *, first_round: int = 0) -> None:
+        self.data, self.plan, self.first_round = data, plan, first_round
+
+    def done(self, state: State) -> bool:
+        is_noiseless = self._memory is not None and not self._memory.last_round[0]
+        return state.round >= ROUNDS or is_noiseless
+
+    def init(self, state: State) -> None:
+        data, x = self.data, state.x
+        state.round = state.round or self.first_round
+        self._step, zeros = DataStep(data, x), data.backend.xp.zeros_like(x)
+        fresh = _AdmmMemory(x, zeros, zeros, np.array(_last_round(self._step, x, state.settings.noise)))
+        self._memory = restored(fresh, state.take_memory()) or fresh
+        self._denoiser = denoiser_for(data.job, self.plan, x, data.model.axes, data.model.basis, self._step.variances)
 
     @property
-    def level(self) -> float:
-        return float(self.state.last[0])
+    def memory(self) -> _AdmmMemory | None:
+        return self._memory
 
-    def advance(self, count: int) -> None:
-        """Take the round with this number."""
-        work, (x, removed, step, last) = self.work, self.state
-        if count in _OUTLIER_ROUNDS and drop_outliers(work, x):
-            self.data = DataStep(work, x)
-        left, manner = 1 - count / (ROUNDS - 1), _manner(self.data)
-        penalty = float(last[1]) * (_FIRST_PENALTY / _FALL**2) ** left + manner.least_penalty
-        steps = self.data.steps_for(float(last[1])) + 2 * (manner is _UNEVEN and left > 0.5)
-        step, passes = self.data.toward(x - removed, step, penalty, steps)
-        rough = x + step
+    def step(self, state: State) -> None:
+        assert self._memory is not None
+        data, job, count, (x, multiplier, change, last_round) = self.data, self.data.job, state.round, self._memory
+        job.reached((count + 1) / (ROUNDS + 1))
+        if count in _OUTLIER_ROUNDS and data.drop_outliers(x):
+            self._step = DataStep(data, x)
+        (level, last_penalty), left, rules = last_round.tolist(), 1 - count / (ROUNDS - 1), _rules(self._step)
+        penalty = last_penalty * (_FIRST_PENALTY / _FALL**2) ** left + rules.least_penalty
+        steps = self._step.steps_for(last_penalty) + 2 * (rules is _FOR_UNEVEN_NOISE and left > 0.5)
+        change, passes = self._step.toward(x - multiplier, change, penalty, steps)
+        rough = x + change
         stride = 1 if count >= ROUNDS - _THOROUGH_ROUNDS else 2
-        x = work.within_limits(self.shrinker.once(rough, self.level * _FALL**left, manner.likeness, stride))
-        if work.job.sets:
-            x = work.job.solve(work.known(), x, hidden=True, max_iter=2).x
-        self.state = State(x, manner.memory * (rough - x), step, last)
-        work.job.log_stage(self.data.misfit, work.variation(x))
-        work.job.moved(x, step, passes)
+        x = data.within_limits(self._denoiser.once(rough, level * _FALL**left, rules.means, stride))
+        if job.sets:
+            x = job.solve(data.known(), x, hidden=True, max_iter=2).x
+        self._memory = _AdmmMemory(x, rules.relaxation * (rough - x), change, last_round)
+        state.x, state.round = x, count + 1
+        job.log_stage(self._step.misfit, data.variation(x))
+        job.moved(x, change, passes)
+
+
+class Denoising(Prior):
+    """Plug-and-play where A is the identity: one call of the denoiser, for the noise that the model describes."""
+
+    def __init__(self, data: DataTerm, plan: Plan) -> None:
+        self.data, self.plan = data, plan
+
+    def done(self, state: State) -> bool:
+        return state.round >= ROUNDS or not self.data.model.noise.level
+
+    def step(self, state: State) -> None:
+        job, model, noise = self.data.job, self.data.model, self.data.model.noise
+        assert noise.dct_variances is not None
+        y = job.place(model.samples.values)
+        relative_variance = None if noise.relative_variance is None else job.place(noise.relative_variance)
+        denoiser = denoiser_for(job, self.plan, y, model.axes, model.basis, relative_variance)
+        state.x, state.round = denoiser.fully(y, noise.dct_variances), ROUNDS
+        job.moved(state.x, state.x - y, 1)

@@ -1,24 +1,25 @@
-"""The prior of small total variation: one L-BFGS run, whose weights settle as it goes.
+"""Weighted least squares plus Huber total variation, minimised by one L-BFGS run whose weights settle as it goes.
 
-It asks for the impossible, an exact fit and no variation, and takes the compromise. That is cheaper than finding out
-by failure where the two sets stop meeting.
+That is cheaper than finding out by failure at which radii the data's set and a total-variation ball stop meeting.
 """
 
 import math
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from feasibly.backends.arrays import Array
 from feasibly.core.vectors import dot, norm
 from feasibly.engine.loop import start_state
-from feasibly.imaging.data_term import Fitting
+from feasibly.imaging.checkpoint import restored
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.model import Smoothing
-from feasibly.imaging.outliers import drop_outliers
+from feasibly.imaging.piecewise import bound_to_pieces
+from feasibly.imaging.priors.base import Prior
 from feasibly.imaging.priors.curvature import Response
-from feasibly.imaging.priors.variation_terms import AugmentedLagrangian, Roughness
-from feasibly.imaging.priors.variation_weights import MOST_STAGES, Settings, after_stage, smoothing_for
-from feasibly.methods.base import Method, State
+from feasibly.imaging.priors.variation_terms import AugmentedLagrangian, HuberVariation
+from feasibly.imaging.priors.variation_weights import MOST_STAGES, after_stage, smoothing_for
+from feasibly.imaging.state import State, Stored
+from feasibly.methods.base import Method
+from feasibly.methods.base import State as MethodState
 from feasibly.methods.in_metric import InMetric
 from feasibly.methods.quasi_newton import Compromise
 from feasibly.sets.base import Family
@@ -27,157 +28,176 @@ from feasibly.sets.problem import Problem
 _STAGE_STEPS = 3
 _LEAST_DAMPING = 0.002  # of a trial step: if that fails too, rounding is all that is left
 _OUTLIER_STAGE = 6  # outliers are looked for before the image has been bent to them, and again at the end
-_DEPTH, _DEPTH_IN_METRIC = 5, 3
-_STALE = 2.0  # the factor by which a pixel's curvature may leave the one that the metric was made for
+# Steps that L-BFGS remembers. Checkpoints hold arrays of these sizes.
+_DEPTH = 5
+_PRECONDITIONED_DEPTH = 3
+_STALE = 2.0  # the factor by which a pixel's curvature may leave the one that the preconditioner was made for
 
 
-def _step(problem: Problem, method: Method, state: State) -> State:
-    return method._step(problem, state, problem.backend.full((), 1, problem.backend.index))
+class _PlainMemory(NamedTuple):
+    plain: MethodState
 
 
-def _reweighted(problem: Problem, method: Compromise, state: State, formers: tuple[Family | None, ...]) -> State:
+class _PreconditionedMemory(NamedTuple):
+    preconditioned: MethodState
+    multipliers: tuple[Array, ...]  # one for each known set
+
+
+def _step(problem: Problem, method: Method, lbfgs: MethodState) -> MethodState:
+    return method._step(problem, lbfgs, problem.backend.full((), 1, problem.backend.index))
+
+
+def _reweighted(
+    problem: Problem, method: Compromise, lbfgs: MethodState, formers: tuple[Family | None, ...]
+) -> MethodState:
     """The state once these terms are replaced. The others' part of the pass stands, and so does the curvature."""
-    backend, d, s = problem.backend, state.at.d, state.at.s
+    backend, d, s = problem.backend, lbfgs.at.d, lbfgs.at.s
     for former, term, weight in zip(formers, problem.families, problem.weights, strict=True):
         if former is not None:
-            old, new = former._share(state.x, weight), term._share(state.x, weight)
+            old, new = former._share(lbfgs.x, weight), term._share(lbfgs.x, weight)
             new.d -= old.d
             new.d += d
             d, s = new.d, s + (new.s - old.s)
-    at = state.at._replace(d=d, s=s, dd=backend.read(dot(backend, d, d)))
-    memory = method._rebased(problem, state._replace(at=at)).memory
+    at = lbfgs.at._replace(d=d, s=s, dd=backend.read(dot(backend, d, d)))
+    memory = method._rebased(problem, lbfgs._replace(at=at)).memory
     # A search for a shorter step may take more trials than one stage has.
-    return state._replace(
-        at=at, memory=memory._replace(model=memory.model._replace(damping=state.memory.model.damping))
-    )
+    model = memory.model._replace(damping=lbfgs.memory.model.damping)
+    return lbfgs._replace(at=at, memory=memory._replace(model=model))
 
 
-class Refinement:
-    """The run, to be begun before its stages. `hidden` keeps it from the user's sets and callback."""
+class TotalVariation(Prior):
+    """A step is a stage: a few iterations, after which the weights are set anew.
 
-    state: State
-    problem: Problem
-    method: Any = None
+    `response` is the operator's, if it is not to be measured on the data term. `hidden` keeps the run from the user's
+    sets and callback, and `stages` ends it after so many.
+    """
 
-    def __init__(self, work: Fitting, x: Array, settings: Settings, *, hidden: bool = False) -> None:
-        self.work, self.backend, self.hidden = work, work.backend, hidden
-        self.x, self.response = x, self._response()
-        # A set of the user's keeps its full weight, against which the metric would not hold.
-        self.in_metric = work.model.tuning.in_metric and (hidden or not work.job.sets)
-        noise, warming_up = max(settings.noise, self._least_noise()), settings.warming_up and not work.model.smoothing
-        self.settings = settings._replace(noise=noise, variation=work.variation(x), warming_up=warming_up)
+    resumable = True
+    response: Response
+    _lbfgs: MethodState
+    _problem: Problem
+    _method: Any = None
 
-    def _least_noise(self) -> float:
-        smoothing = self.work.model.smoothing
-        return self.work.least_noise(self.x) if smoothing is None else smoothing.noise
+    def __init__(
+        self, data: DataTerm, response: Response | None = None, *, hidden: bool = False, stages: float = math.inf
+    ) -> None:
+        self.data, self.backend, self.hidden, self.stages = data, data.backend, hidden, stages
+        self._given_response = response
+        # A set of the user's keeps its full weight, against which the preconditioner would not hold.
+        self._may_precondition = data.model.tuning.preconditioned and (hidden or not data.job.sets)
 
-    def _response(self) -> Response:
-        return Response(self.work)
+    def done(self, state: State) -> bool:
+        return bool(state.settings.done or state.settings.stages >= self.stages)
 
-    def _drops_outliers(self) -> bool:
-        return drop_outliers(self.work, self.x)
-
-    def smoothing_now(self) -> Smoothing:
-        return smoothing_for(self.work, self.response, self.settings)
-
-    def _roughness(self) -> Roughness:
-        model, (_, huber_threshold, weight) = self.work.model, self.smoothing_now()
-        factor = weight / (float(self.work.fit.gain) * huber_threshold)
-        real = self.backend.real_dtype(self.x.dtype)
-        return Roughness(
-            self.backend, model.axes, *(self.backend.full((), value, real) for value in (huber_threshold, factor))
+    def init(self, state: State) -> None:
+        self.response, settings = self._given_response or Response(self.data), state.settings
+        state.settings = settings._replace(
+            noise=max(settings.noise, self._least_noise()),
+            variation=self.data.variation(state.x),
+            warming_up=settings.warming_up and not self.data.model.smoothing,
         )
-
-    def _multiplier(self, weight: float) -> Array:
-        """What makes the limits pull as hard as before with this weight."""
-        if not isinstance(self.method, InMetric):
-            return self.backend.xp.zeros_like(self.x)
-        held: Any = self.problem.families[1]
-        return held.after(self.x).multiplier * (float(self.problem.weights[1]) / weight)
-
-    def begin(self, saved: dict[str, np.ndarray] | None = None) -> None:
-        """Set up the pass at x, with no curvature unless it was saved."""
-        work, backend, x = self.work, self.backend, self.x
-        known: list[Any] = [family._bind(backend, tuple(x.shape), x.dtype) for family in work.known(hidden=self.hidden)]
-        roughness, method, weight = self._roughness(), Compromise(depth=_DEPTH), 1.0
-        # From a blank start, one plain stage shows the weight that the metric is to be made for.
-        if self.in_metric and (self.settings.stages or not self.settings.warming_up):
-            slope_weight = (
-                self.settings.slope_weight if saved and self.settings.slope_weight else float(roughness.factor)
-            )
-            method = InMetric(
-                self.response.metric(backend, tuple(x.shape), x.dtype, slope_weight), depth=_DEPTH_IN_METRIC
-            )
-            self.settings, weight = (
-                self.settings._replace(slope_weight=slope_weight),
-                self.response.limits_weight(slope_weight),
-            )
-            known = [AugmentedLagrangian(family, self._multiplier(weight)) for family in known]
-        self.state = None  # type: ignore[assignment]  # its vectors go before the new ones are made
-        families, weights = [work.fit, *known, roughness], [1.0, *[weight] * len(known), 1.0]
-        problem = Problem(backend, x, families, [backend.full((), own) for own in weights], None)
-        self.method, self.problem = method._prepare(problem, families, x)
-        self.state = backend.jit(start_state)(self.problem, self.method, x, backend.zeros(()))
-        restored = None if saved is None else work.job.restored(self.memory, saved)
-        if restored is None:
-            work.job.count_passes(1)
-        elif isinstance(method, InMetric):
-            self.state, held = (
-                restored[0],
-                (AugmentedLagrangian(one.family, own) for one, own in zip(known, restored[1], strict=True)),
-            )
-            self.problem = self.problem._replace(families=(work.fit, *held, roughness))
-        else:
-            self.state = restored
-
-    def end(self) -> None:
-        """Let go of all but x, until the run is begun again."""
-        self.state = self.problem = self.method = None  # type: ignore[assignment]
+        self._begin(state, state.take_memory())
 
     @property
-    def memory(self) -> Any:
-        """What a checkpoint needs to go on exactly."""
-        multipliers = tuple(
-            family.multiplier for family in self.problem.families if isinstance(family, AugmentedLagrangian)
-        )
-        return (self.state, multipliers) if isinstance(self.method, InMetric) else self.state
+    def memory(self) -> _PlainMemory | _PreconditionedMemory:
+        if not self._is_preconditioned:
+            return _PlainMemory(self._lbfgs)
+        return _PreconditionedMemory(self._lbfgs, tuple(family.multiplier for family in self._known))
 
-    def stage(self) -> None:
-        work, backend, before, moves = self.work, self.backend, self.x, 0
+    def smoothing(self, state: State) -> Smoothing:
+        return smoothing_for(self.data, self.response, state.settings)
+
+    @property
+    def _is_preconditioned(self) -> bool:
+        return isinstance(self._method, InMetric)
+
+    @property
+    def _known(self) -> list[Any]:
+        """The terms between the misfit and the variation."""
+        return list(self._problem.families[1:-1])
+
+    def _least_noise(self) -> float:
+        smoothing = self.data.model.smoothing
+        return self.data.least_noise() if smoothing is None else smoothing.noise
+
+    def _variation_term(self, state: State) -> HuberVariation:
+        backend, (_, threshold, weight) = self.backend, self.smoothing(state)
+        factor, real = weight / (self.data.gain * threshold), backend.real_dtype(state.x.dtype)
+        return HuberVariation(
+            backend, self.data.model.axes, backend.full((), threshold, real), backend.full((), factor, real)
+        )
+
+    def _multiplier(self, x: Array, weight: float) -> Array:
+        """What makes the limits pull as hard as before with this weight."""
+        if not self._is_preconditioned:
+            return self.backend.xp.zeros_like(x)
+        return self._known[0].after(x).multiplier * (float(self._problem.weights[1]) / weight)
+
+    def _begin(self, state: State, stored: Stored) -> None:
+        """Set up the pass at the state's image, with no curvature unless it was stored."""
+        data, backend, x, settings = self.data, self.backend, state.x, state.settings
+        known = [bound_to_pieces(backend, family, x) for family in data.known(hidden=self.hidden)]
+        variation, method, weight = self._variation_term(state), Compromise(depth=_DEPTH), 1.0
+        # From a blank start, one plain stage shows the weight that the preconditioner is to be made for.
+        if self._may_precondition and (settings.stages or not settings.warming_up):
+            slope_weight = (stored and settings.slope_weight) or float(variation.factor)
+            preconditioner = self.response.preconditioner(backend, tuple(x.shape), x.dtype, slope_weight)
+            method = InMetric(preconditioner, depth=_PRECONDITIONED_DEPTH)
+            state.settings = settings._replace(slope_weight=slope_weight)
+            weight = self.response.limits_weight(slope_weight)
+            known = [AugmentedLagrangian(family, self._multiplier(x, weight)) for family in known]
+        self.__dict__.pop("_lbfgs", None)  # its vectors go before the new ones are made
+        terms, weights = [data.misfit, *known, variation], [1.0, *[weight] * len(known), 1.0]
+        problem = Problem(backend, x, terms, [backend.full((), one) for one in weights], None)
+        self._method, self._problem = method._prepare(problem, terms, x)
+        self._lbfgs = backend.jit(start_state)(self._problem, self._method, x, backend.zeros(()))
+        if (memory := restored(self.memory, stored)) is None:
+            data.job.count_passes(1)
+        elif isinstance(memory, _PlainMemory):
+            self._lbfgs = memory.plain
+        else:
+            known = [term.with_multiplier(one) for term, one in zip(self._known, memory.multipliers, strict=True)]
+            self._lbfgs = memory.preconditioned
+            self._problem = self._problem._replace(families=(data.misfit, *known, variation))
+
+    def step(self, state: State) -> None:
+        data, backend, before, moves = self.data, self.backend, state.x, 0
         for _ in range(_STAGE_STEPS):
-            former_s, self.state = float(self.state.at.s), backend.jit(_step)(self.problem, self.method, self.state)
-            at = self.state.at._replace(d=None)
+            former_s = float(self._lbfgs.at.s)
+            self._lbfgs = backend.jit(_step)(self._problem, self._method, self._lbfgs)
+            at = self._lbfgs.at._replace(d=None)
             if not math.isfinite(float(at.s)):
                 raise ValueError(
                     "the fit overflowed: check any set of your own, and scale the data down or use float64"
                 )
-            self.x, moves = self.state.x, moves + (float(at.s) != former_s)
-            if not work.job.step(self.x, 1, at.distance, at.proximity / self.problem.total, hidden=self.hidden):
+            state.x, moves = self._lbfgs.x, moves + (float(at.s) != former_s)
+            if not data.job.step(state.x, 1, at.distance, at.proximity / self._problem.total, hidden=self.hidden):
                 break
-        misfit = float(at.distances[0]) * math.sqrt(float(work.fit.gain) / max(work.count, 1))
+        misfit = float(at.distances[0]) * math.sqrt(data.gain / max(data.count, 1))
         # A step that was taken back says nothing of how far there is to go, until the trials have become tiny.
-        stuck = float(self.state.memory.model.damping) < _LEAST_DAMPING or not float(at.dd)
-        change = float(norm(backend, self.x - before)) / moves if moves > 1 else 0.0 if stuck else math.inf
+        stuck = float(self._lbfgs.memory.model.damping) < _LEAST_DAMPING or not float(at.dd)
+        change = float(norm(backend, state.x - before)) / moves if moves > 1 else 0.0 if stuck else math.inf
         del before
-        self.settings, share = after_stage(work, self.settings, self.x, change, misfit)
+        state.settings, share = after_stage(data, state.settings, state.x, change, misfit)
+        settings = state.settings
         if not self.hidden:
-            work.job.log_stage(misfit, self.settings.variation)
-            work.job.reached(share)
-        is_due = self.settings.done or self.settings.stages == _OUTLIER_STAGE
-        if is_due and not self.hidden and self.settings.stages < MOST_STAGES and self._drops_outliers():
-            self.settings = self.settings._replace(done=False, noise=self._least_noise())
-            self.begin()
-        elif not self.settings.done:
-            self._reweight()
+            data.job.log_stage(misfit, settings.variation)
+            data.job.reached(share)
+        is_due = (settings.done or settings.stages == _OUTLIER_STAGE) and settings.stages < MOST_STAGES
+        if is_due and not self.hidden and data.drop_outliers(state.x):
+            state.settings = settings._replace(done=False, noise=self._least_noise())
+            self._begin(state, {})
+        elif not settings.done:
+            self._reweight(state)
 
-    def _reweight(self) -> None:
-        roughness, (fit, *known, former) = self._roughness(), self.problem.families
-        if self.in_metric:
-            now, then = (self.response.own + own for own in (float(roughness.factor), self.settings.slope_weight))
-            if not (isinstance(self.method, InMetric) and then / _STALE < now < then * _STALE):
-                return self.begin()
-        held = [family if isinstance(family, AugmentedLagrangian) else None for family in known]
-        terms = [family if own is None else own.after(self.x) for family, own in zip(known, held, strict=True)]
-        formers = None, *held, former if self.work.model.smoothing is None else None
-        self.problem = self.problem._replace(families=(fit, *terms, roughness))
-        self.state = self.backend.jit(_reweighted)(self.problem, self.method, self.state, formers)
+    def _reweight(self, state: State) -> None:
+        variation, (misfit, *known, former) = self._variation_term(state), self._problem.families
+        if self._may_precondition:
+            now, then = (self.response.diagonal + one for one in (float(variation.factor), state.settings.slope_weight))
+            if not (self._is_preconditioned and then / _STALE < now < then * _STALE):
+                return self._begin(state, {})
+        updated = [family if isinstance(family, AugmentedLagrangian) else None for family in known]
+        terms = [family if one is None else one.after(state.x) for family, one in zip(known, updated, strict=True)]
+        formers = None, *updated, former if self.data.model.smoothing is None else None
+        self._problem = self._problem._replace(families=(misfit, *terms, variation))
+        self._lbfgs = self.backend.jit(_reweighted)(self._problem, self._method, self._lbfgs, formers)

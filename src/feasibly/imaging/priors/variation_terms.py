@@ -1,4 +1,4 @@
-"""The terms of a compromise besides the misfit."""
+"""The terms that total variation's run minimises besides the misfit."""
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
@@ -7,16 +7,16 @@ from feasibly.sets.share import Figures, Share
 from feasibly.sets.variation import huber_share
 
 
-class Roughness(Family):
-    """The slopes' term: their squares up to the huber_threshold, and their lengths beyond it."""
+class HuberVariation(Family):
+    """`factor` times the sum of Huber's function of the slopes: squares up to the threshold, and linear beyond it."""
 
     _exact = False
 
-    def __init__(self, backend: Backend, axes: Shape, huber_threshold: Array, factor: Array) -> None:
-        self._backend, self.axes, self.huber_threshold, self.factor = backend, axes, huber_threshold, factor
+    def __init__(self, backend: Backend, axes: Shape, threshold: Array, factor: Array) -> None:
+        self._backend, self.axes, self.threshold, self.factor = backend, axes, threshold, factor
 
     def _share(self, x: Array, weights: Array) -> Share:
-        backend, (d, total) = self._backend, huber_share(self._backend, x, self.axes, self.huber_threshold, self.factor)
+        backend, (d, total) = self._backend, huber_share(self._backend, x, self.axes, self.threshold, self.factor)
 
         def measure() -> Figures:
             s = backend.widen(self.factor) * backend.read(total)
@@ -28,7 +28,7 @@ class Roughness(Family):
 class AugmentedLagrangian(Family):
     """A bound set that is met though its weight is small, by the method of multipliers.
 
-    It is shown x plus the `multiplier` that has built up, and so pulls as hard as the other terms push.
+    It is shown x plus the scaled `multiplier` that has built up, and so pulls as hard as the other terms push.
     """
 
     def __init__(self, family: Family, multiplier: Array) -> None:
@@ -37,7 +37,10 @@ class AugmentedLagrangian(Family):
     def _share(self, x: Array, weights: Array) -> Share:
         return self.family._share(x + self.multiplier, weights)
 
+    def with_multiplier(self, multiplier: Array) -> "AugmentedLagrangian":
+        return AugmentedLagrangian(self.family, multiplier)
+
     def after(self, x: Array) -> "AugmentedLagrangian":
-        return AugmentedLagrangian(
-            self.family, self.family._share(x + self.multiplier, self._backend.small.full((), -1.0, x.dtype)).d
-        )
+        """With the multiplier updated at x."""
+        outward = self._backend.small.full((), -1.0, x.dtype)
+        return self.with_multiplier(self.family._share(x + self.multiplier, outward).d)

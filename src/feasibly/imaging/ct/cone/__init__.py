@@ -1,1 +1,1 @@
-"""Cone-beam CT: one problem, whose volume is split into slabs and whose data into bands of rows."""
+"""Cone-beam CT: one problem, whose volume is split into slabs and whose data into chunks of rows."""

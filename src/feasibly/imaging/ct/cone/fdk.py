@@ -7,8 +7,8 @@ import numpy as np
 
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.imaging.ct.back_projection import ramp
-from feasibly.imaging.ct.cone.bands import Bands
-from feasibly.imaging.ct.cone.layout import BAND
+from feasibly.imaging.ct.cone.chunks import RowChunks
+from feasibly.imaging.ct.cone.layout import CHUNK_ROWS
 from feasibly.imaging.ct.cone.projector import Projector
 from feasibly.imaging.ct.cone.survey import ConeScan
 from feasibly.imaging.ct.geometry import Orbit
@@ -16,7 +16,8 @@ from feasibly.imaging.ct.preprocessing.profiles import fill_gaps
 from feasibly.imaging.partition.distributed.pieces import Pieces
 
 _FADING = 0.35  # radians at each end of a short scan, over which its views give way to their conjugates
-_LEAST_BLUR, _BLUR = 0.5, 0.25  # in voxels; and of the distance between two views' rays at the rim
+_LEAST_BLUR = 0.5  # voxels
+_BLUR = 0.25  # of the distance between two views' rays at the rim
 
 
 def _shares(orbit: Orbit, fan_angles: np.ndarray) -> np.ndarray:
@@ -62,26 +63,26 @@ class _Filter:
         return NUMPY.fft.irfft(waves * self.gains.astype(y.dtype))[..., :bins] * cosines
 
 
-def back_projection(scan: ConeScan, slices: range, rows: range, bands: Bands) -> Pieces:
+def back_projection(scan: ConeScan, slices: range, rows: range, chunks: RowChunks) -> Pieces:
     """Among all ranks. Where the object reaches past the rows, the outermost one is repeated."""
-    slicing, layout, filtered = bands.slicing, bands.projector.layout, _Filter(scan)
-    seeing, last = scan.rows_seeing(slices), len(layout.bands) - 1
+    slicing, layout, filtered = chunks.slicing, chunks.projector.layout, _Filter(scan)
+    seeing, last = scan.rows_seeing(slices), len(layout.chunks) - 1
     lacking = rows.start - seeing.start, seeing.stop - rows.stop
     is_cut = scan.covered[0] or rows.start > 0, scan.covered[1] or rows.stop < len(scan.rows)
     before, after = (
-        cut * -(-min(max(count, 0), len(slices)) // BAND) for cut, count in zip(is_cut, lacking, strict=True)
+        cut * -(-min(max(count, 0), len(slices)) // CHUNK_ROWS) for cut, count in zip(is_cut, lacking, strict=True)
     )
     values = {}
-    for index in bands.projector.own:
-        (y, weights), span = bands.on_host(index), layout.bands[index]
+    for index in chunks.projector.own:
+        (y, weights), span = chunks.samples(index), layout.chunks[index]
         y = filtered(np.where(weights > 0, y, np.nan), rows[span.start : span.stop])
         values[before + index] = slicing.store.put(slicing.backend.asarray(y))
         for end, row, more in ((0, 0, range(before)), (last, -1, range(before + last + 1, before + last + 1 + after))):
             if index == end and more:
-                repeated = slicing.backend.asarray(y[:, [row] * BAND])
+                repeated = slicing.backend.asarray(y[:, [row] * CHUNK_ROWS])
                 values |= dict.fromkeys(more, slicing.store.put(repeated))
-    edges = np.cumsum([0, *[BAND] * before, *map(len, layout.bands), *[BAND] * after]).tolist()
+    edges = np.cumsum([0, *[CHUNK_ROWS] * before, *map(len, layout.chunks), *[CHUNK_ROWS] * after]).tolist()
     owners = [layout.owners[0]] * before + layout.owners + [layout.owners[-1]] * after
-    longer = layout._replace(bands=list(map(range, edges, edges[1:])), owners=owners)
-    beam = scan.beam(slices, range(rows.start - BAND * before, rows.stop + BAND * after))
-    return Projector(beam, slicing, longer).adjoint(values)
+    longer = layout._replace(chunks=list(map(range, edges, edges[1:])), owners=owners)
+    beam = scan.beam(slices, range(rows.start - CHUNK_ROWS * before, rows.stop + CHUNK_ROWS * after))
+    return Projector(beam, slicing, longer).back_projected(values)

@@ -11,10 +11,10 @@ from feasibly.core.memory import Budget, spelled
 from feasibly.operators import ConeBeam
 
 #: Rows whose faults are judged together. It does not depend on the ranks or the memory, so neither does the result.
-BAND = 8
+CHUNK_ROWS = 8
 _THINNEST = 4  # slices in a slab that waits on disk
 # Copies at the peak: of a rank's slices and rows if all stay in memory, and else of one slab and one run of rows.
-_VOLUMES, _OWN_ROWS, _SEEN_ROWS, _SLABS, _BANDS = 24, 4, 5, 26, 16
+_VOLUMES, _OWN_ROWS, _SEEN_ROWS, _SLABS, _CHUNKS = 24, 4, 5, 26, 16
 _PLANES, _SINOGRAMS = 12, 60  # whatever the cuts
 _STRIPE_VIEWS = 80  # the table for rings is as large as so many views
 _ROLL_BYTES = 640  # for each pixel of a rolled detector, while its interpolation is set up
@@ -22,9 +22,9 @@ _ROLL_BYTES = 640  # for each pixel of a rolled detector, while its interpolatio
 
 class Layout(NamedTuple):
     slabs: list[list[range]]  # of each rank
-    bands: list[range]
-    owners: list[int]  # of the bands
-    run: int  # bands that are projected at once
+    chunks: list[range]
+    owners: list[int]  # of the chunks
+    run: int  # chunks that are projected at once
     on_disk: bool
 
 
@@ -40,8 +40,8 @@ class _Sizes:
         (_, *sides), (views, _, bins) = beam.input_shape, beam.output_shape
         self.plane, self.row = itemsize * math.prod(sides), itemsize * views * bins
         self.seen_row = _SEEN_ROWS * self.row + _ROLL_BYTES * bins * bool(beam.geometry.roll)
-        self.fixed = _PLANES * self.plane + (_SINOGRAMS + _BANDS * BAND) * self.row
-        seen = max(len(beam._rows_seeing(share)) for share in shares) + 2 * BAND
+        self.fixed = _PLANES * self.plane + (_SINOGRAMS + _CHUNKS * CHUNK_ROWS) * self.row
+        seen = max(len(beam._rows_seeing(share)) for share in shares) + 2 * CHUNK_ROWS
         own = _OWN_ROWS * self.row + _STRIPE_VIEWS * itemsize * bins
         self.whole = _VOLUMES * self.plane * max(map(len, shares)) + own * rows + self.seen_row * seen
 
@@ -51,15 +51,15 @@ def lay_out(beam: ConeBeam, itemsize: int, ranks: int, budget: Budget, *, needs_
     slices, rows = range(beam.input_shape[0]), range(beam.output_shape[1])
     if len(slices) < ranks:
         raise ValueError(f"{ranks} ranks cannot share {len(slices)} slices: start fewer")
-    shares, bands = _parts(slices, ranks), [rows[at : at + BAND] for at in rows[::BAND]]
-    owners = [index * ranks // len(bands) for index in range(len(bands))]
-    sizes = _Sizes(beam, itemsize, shares, BAND * owners.count(0))
+    shares, chunks = _parts(slices, ranks), [rows[at : at + CHUNK_ROWS] for at in rows[::CHUNK_ROWS]]
+    owners = [index * ranks // len(chunks) for index in range(len(chunks))]
+    sizes = _Sizes(beam, itemsize, shares, CHUNK_ROWS * owners.count(0))
     if needs_whole:
         budget.require(sizes.fixed + sizes.whole, f"the volume, which must be whole for {needs_whole},")
     if needs_whole or sizes.fixed + sizes.whole <= budget.room:
-        return Layout([[share] for share in shares], bands, owners, len(bands), on_disk=False)
-    each_slice, each_band = _SLABS * sizes.plane, BAND * sizes.seen_row
-    least = sizes.fixed + _THINNEST * each_slice + each_band
+        return Layout([[share] for share in shares], chunks, owners, len(chunks), on_disk=False)
+    each_slice, each_chunk = _SLABS * sizes.plane, CHUNK_ROWS * sizes.seen_row
+    least = sizes.fixed + _THINNEST * each_slice + each_chunk
     budget.require(min(least, sizes.fixed + sizes.whole), "the thinnest slab of this cone beam")
     folder = budget.folder or tempfile.gettempdir()
     if (free := shutil.disk_usage(folder).free) < sizes.whole:
@@ -67,6 +67,6 @@ def lay_out(beam: ConeBeam, itemsize: int, ranks: int, budget: Budget, *, needs_
             f"the volume is too large: it needs {budget.enough_for(sizes.fixed + sizes.whole)} of memory, or "
             f"{spelled(sizes.whole)} of space in {folder}, which has {spelled(free)}; give it either, or bin the input"
         )
-    spare = max(budget.room - least, 0) / (each_slice + each_band / BAND)
+    spare = max(budget.room - least, 0) / (each_slice + each_chunk / CHUNK_ROWS)
     slabs = [_parts(share, math.ceil(len(share) / (_THINNEST + int(spare)))) for share in shares]
-    return Layout(slabs, bands, owners, 1 + int(spare) // BAND, on_disk=True)
+    return Layout(slabs, chunks, owners, 1 + int(spare) // CHUNK_ROWS, on_disk=True)

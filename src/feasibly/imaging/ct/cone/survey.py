@@ -15,10 +15,10 @@ from feasibly.imaging.ct.preprocessing.profiles import cell_means, fill_gaps, he
 from feasibly.imaging.ct.slab import most_careful
 from feasibly.imaging.ct.slices import margin_for, solved_width
 from feasibly.imaging.ct.survey import Axis
-from feasibly.imaging.ct.volume import Examined, Sinograms, Volume
+from feasibly.imaging.ct.volume import Examined, Given, Sinograms, Volume
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.noise.rows import row_noise
-from feasibly.imaging.recover import Plan
+from feasibly.imaging.plan import Plan
 from feasibly.imaging.window import Window
 from feasibly.operators.cone import ConeBeam, SharpConeBeam
 
@@ -54,10 +54,17 @@ class ConeScan(Volume):
     """`source` has all the detector's rows. The result has the slices that are level with the `wanted` at the axis."""
 
     def __init__(
-        self, source: Sinograms, orbit: Orbit, plan: Plan, given: Any, budget: Budget, mounting: Mounting, wanted: range
+        self,
+        source: Sinograms,
+        orbit: Orbit,
+        plan: Plan,
+        given: Given,
+        budget: Budget,
+        mounting: Mounting,
+        wanted: range,
     ) -> None:
         if plan.prior != "variation":
-            raise ValueError("a cone beam has only the prior 'variation': leave out prior and pilot")
+            raise ValueError("a cone beam has only the prior 'variation': leave out prior, denoiser and pilot")
         if orbit.widest() < source.bins:
             raise ValueError(
                 f"the source would be inside the volume, with its detector only {orbit.fan and orbit.fan[1]:.4g} bins "

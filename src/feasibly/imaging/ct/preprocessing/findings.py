@@ -3,9 +3,12 @@
 import numpy as np
 
 from feasibly.imaging.ct.preprocessing.cleaning import Cleaned
-from feasibly.imaging.outliers import listed
 
 _DEEPEST_AIR = 0.7  # as if the flat field were twice too bright
+
+
+def listed(numbers: np.ndarray) -> str:
+    return ", ".join(map(str, numbers[:8])) + (f" and {len(numbers) - 8} more" if len(numbers) > 8 else "")
 
 
 def doubts(cleaned: Cleaned, *, signed: bool) -> tuple[str, ...]:

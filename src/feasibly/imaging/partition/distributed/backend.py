@@ -11,6 +11,7 @@ from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY, NumpyBackend
 from feasibly.core import vectors
 from feasibly.imaging.partition.distributed.pieces import Pieces, Slicing
+from feasibly.imaging.piecewise import PieceFormula
 from feasibly.sets.abilities import steadied
 from feasibly.sets.base import Family
 from feasibly.sets.share import Figures, Share
@@ -53,7 +54,10 @@ def _blank_rows(backend: Backend, count: int, x: Array) -> Array:
 class Split(NumpyBackend):
     """Its kernels have the arguments and results of the formulas of the same names."""
 
-    _KERNELS = ("dot", "add_up", "combine", "project_rows", "record_pair", "huber_share")
+    _KERNELS = (
+        *("dot", "add_up", "combine", "project_rows", "record_pair", "huber_share"),
+        *("over_pieces", "each_piece", "bound_to_pieces", "total_variation"),
+    )
 
     def __init__(self, slicing: Slicing) -> None:
         super().__init__()
@@ -118,8 +122,26 @@ class Split(NumpyBackend):
     def huber_share(self, x: Pieces, axes: Shape, huber_threshold: Any, weight: Any) -> Any:
         return self._over_slopes(huber_share, x, huber_threshold, weight)
 
-    def variation(self, x: Pieces) -> float:
+    def total_variation(self, x: Pieces, axes: Shape) -> float:
         return float(self._over_slopes(_lengths, x)[1])
+
+    def over_pieces(self, formula: PieceFormula, *arguments: Any) -> tuple[Pieces, tuple[Any, ...]]:
+        places = [k for k, argument in enumerate(arguments) if isinstance(argument, Pieces)]
+
+        def each(*pieces: Any) -> tuple[Any, np.ndarray]:
+            parts = dict(enumerate(arguments)) | dict(zip(places, pieces, strict=True))
+            result, sums = self.run(formula, *parts.values())
+            return result, np.array([*map(self.slicing.read, sums)])
+
+        result, sums = self._with_total(map(each, *(arguments[k] for k in places)), arguments[places[0]].shape)
+        return result, tuple(sums)
+
+    def each_piece(self, function: Callable[[Backend, Array], Array], x: Pieces) -> Pieces:
+        return x.map(lambda piece: function(self.inner, piece))
+
+    def bound_to_pieces(self, family: Family, x: Pieces) -> Family:
+        dtype, shape = self.inner.asarray(np.zeros(1, x.dtype)).dtype, (len(self.slicing.own[0]), *x.shape[1:])
+        return _Piecewise(self, family._bind(self.inner, shape, dtype))
 
     def share(self, family: Family, x: Pieces, weight: Any) -> Share:
         read, extremes = self.slicing.read, []
@@ -139,20 +161,14 @@ def _share(backend: Backend, family: Family, x: Array, weight: Array) -> tuple[A
     return share.d, share.figures()
 
 
-class Piecewise(Family):
-    """A family that each piece is to meet by itself. So it must bound single entries, unless there is one piece."""
+class _Piecewise(Family):
+    """A bound family that each piece is to meet by itself."""
 
     _backend: Split
 
-    def __init__(self, family: Family) -> None:
-        self.family, self._size, self._exact, self._sharp = family, family._size, family._exact, family._sharp
-
-    def _bind(self, backend: Any, shape: Shape, dtype: Any) -> Family:
-        slicing = backend.slicing
-        own = slicing.backend.asarray(np.zeros(1, dtype)).dtype
-        return self._replace(
-            _backend=backend, family=self.family._bind(backend.inner, (len(slicing.own[0]), *shape[1:]), own)
-        )
+    def __init__(self, backend: Split, family: Family) -> None:
+        self._backend, self.family = backend, family
+        self._size, self._exact, self._sharp = family._size, family._exact, family._sharp
 
     def _share(self, x: Pieces, weights: Array) -> Share:
         return self._backend.share(self.family, x, x.dtype.type(weights))

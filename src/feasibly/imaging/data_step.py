@@ -1,4 +1,4 @@
-"""The step from an image toward the data, by conjugate gradients."""
+"""The data term's proximal step, by preconditioned conjugate gradients. It needs the samples in one chunk."""
 
 import math
 
@@ -8,29 +8,32 @@ from feasibly.backends.arrays import Array
 from feasibly.backends.selector import move
 from feasibly.core.draws import signs
 from feasibly.core.vectors import dot
-from feasibly.imaging.data_term import Fitting
-from feasibly.imaging.pictures.psf import margins_of
+from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.misfit import Chunk
+from feasibly.imaging.window import margins_of
 
-_MOST_STEPS, _HIGHLIGHT_STEPS = 4, 6
+# These were chosen on the pictures and scans of bench/quality.py.
+_MOST_STEPS = 4
+_HIGHLIGHT_STEPS = 6
 _HIGHLIGHT_FREEDOM = 20.0
 _MOST_HIGHLIGHTS = 0.03  # of the samples: wide saturated areas are not highlights, and would run wild if they were free
 _MOST_GAIN = 60  # times the mean of A.H A's eigenvalues
 
 
-def _mean_gain(work: Fitting, like: Array) -> float:
-    """The mean eigenvalue of A.H A, from one random probe."""
-    backend, size = work.backend, math.prod(like.shape)
+def _mean_gain(data: DataTerm, like: Array) -> float:
+    """The mean eigenvalue of A.H A, by Hutchinson's estimate from one random probe."""
+    backend, size = data.backend, math.prod(like.shape)
     probe = signs(backend, backend.zeros((), backend.index), size, like.dtype)
-    image = work.fit.A._forward(backend.xp.reshape(probe, like.shape))
-    return float(backend.read(dot(backend, image, work.fit.weighted(image)))) / size
+    image = data.misfit.predicted(backend.xp.reshape(probe, like.shape))
+    return float(backend.read(dot(backend, image, data.misfit.chunks.weighted(backend, image)))) / size
 
 
-def _highlights(work: Fitting, like: Array) -> Array | None:
+def _highlights(data: DataTerm, like: Array) -> Array | None:
     """More freedom for the pixels whose light nearly all falls on saturated samples, as they may be far brighter."""
-    backend, saturated = work.backend, work.model.samples.saturated
+    backend, saturated = data.backend, data.model.samples.saturated
     if saturated is None or saturated.mean() > _MOST_HIGHLIGHTS:
         return None
-    share = work.fit.back(backend.cast(work.fit.saturated, like.dtype), like)
+    share = data.misfit.back(backend.cast(data.misfit.chunks.saturated, like.dtype), like)
     return 1 + _HIGHLIGHT_FREEDOM * share**8 if float(backend.xp.max(share)) > 0.7 else None
 
 
@@ -38,36 +41,39 @@ class DataStep:
     """Minimises the misfit of x + t plus a penalty times |t|^2, each weighted by the local noise.
 
     An image's error grows about as the root of its data's, so |t|^2 is divided by the roots of their `variances`.
-    For a blur the metric is the inverse of the same sum on a periodic image, which is exact but near borders and gaps.
+    A blur is preconditioned by the same problem on a periodic image, which is exact but near borders and gaps.
     """
 
-    def __init__(self, work: Fitting, like: Array) -> None:
+    def __init__(self, data: DataTerm, like: Array) -> None:
         from scipy.fft import next_fast_len
 
-        backend, psf, uneven = work.backend, work.model.psf, work.model.noise.relative_variance
-        self.work, self.backend, self.misfit, self.gain = work, backend, math.nan, float(work.fit.gain)
+        backend, psf, relative = data.backend, data.model.psf, data.model.noise.relative_variance
+        self.data, self.backend, self.gain = data, backend, data.gain
+        #: The root mean square misfit where the last step began.
+        self.misfit = math.nan
         self.variances = self.passed = self.highlights = None
         if psf is None:  # X-rays pass the image's mean hundreds of times better than its details
-            self.gain = min(self.gain, _MOST_GAIN * _mean_gain(work, like)) or 1.0
+            self.gain = min(self.gain, _MOST_GAIN * _mean_gain(data, like)) or 1.0
         else:
             self.axes = tuple(range(-psf.ndim, 0))
             self.sizes = tuple(next_fast_len(like.shape[axis], real=True) for axis in self.axes)
             spectrum = backend.fft.rfftn(move(backend, psf, like.dtype), s=self.sizes, axes=self.axes)
-            self.passed, self.highlights = backend.squares(spectrum), _highlights(work, like)
-            if uneven is not None:
-                self.variances = move(backend, np.pad(np.sqrt(uneven), margins_of(psf, like.ndim), "edge"), like.dtype)
+            self.passed, self.highlights = backend.squares(spectrum), _highlights(data, like)
+            if relative is not None:
+                padded = np.pad(np.sqrt(relative), margins_of(psf, like.ndim), "edge")
+                self.variances = move(backend, padded, like.dtype)
         factors = [factor for factor in (self.variances, self.highlights) if factor is not None]
         #: What |t|^2 is divided by.
         self.freedom = math.prod(factors[1:], start=factors[0]) if factors else None
 
     def steps_for(self, penalty: float) -> int:
-        """A weak penalties leaves more to be settled."""
+        """A smaller penalty needs more conjugate-gradient steps."""
         if self.highlights is not None:
             return _HIGHLIGHT_STEPS
         inexact = self.variances is not None or self.passed is None
         return min(math.ceil(0.33 / math.sqrt(penalty + 1e-9)), _MOST_STEPS) + inexact
 
-    def _in_metric(self, gradient: Array, penalty: float) -> Array:
+    def _preconditioned(self, gradient: Array, penalty: float) -> Array:
         if self.passed is None:
             return gradient
         fft, scale = self.backend.fft, None if self.freedom is None else self.backend.xp.sqrt(self.freedom)
@@ -81,35 +87,36 @@ class DataStep:
 
         The first direction tried is the hint, such as a former step.
         """
-        backend, fit = self.backend, self.work.fit
+        backend, misfit = self.backend, self.data.misfit
+        chunk: Chunk = misfit.chunks
         penalties = penalty * self.gain / (1.0 if self.freedom is None else self.freedom)
-        residual = fit.residual(x)
+        residual = chunk.residual(backend, misfit.predicted(x))
         # A saturated sample that is passed already does not pull, and for these few steps may stay so.
-        free = None if fit.saturated is None else fit.saturated & (residual == 0)
+        free = None if chunk.saturated is None else chunk.saturated & (residual == 0)
 
         def weighted(values: Array) -> Array:
-            return fit.weighted(values if free is None else backend.xp.where(free, 0.0, values))
+            return chunk.weighted(backend, values if free is None else backend.xp.where(free, 0.0, values))
 
         def product(a: Array, b: Array) -> float:
             return float(backend.read(dot(backend, a, b)))
 
         def along(direction: Array) -> tuple[Array, float]:
             """The direction's weighted image, and the curvature along it."""
-            image = fit.A._forward(direction)
+            image = misfit.predicted(direction)
             pulls = weighted(image)
             return pulls, product(image, pulls) + product(direction, penalties * direction)
 
         step, pulls = backend.xp.zeros_like(x), weighted(residual)
-        self.misfit = self.work.root_mean(product(residual, pulls))
+        self.misfit = self.data.root_mean(product(residual, pulls))
         if hint is not None:
             more, curvature = along(hint)
             length = product(residual, more) / curvature if curvature > 0 else 0.0
             step, pulls = length * hint, pulls - length * more
             del more
-        gradient, direction, former = fit.back(pulls, x) - penalties * step, 0.0, math.inf
+        gradient, direction, former = misfit.back(pulls, x) - penalties * step, 0.0, math.inf
         del residual, pulls
         for taken in range(1, steps + 1):
-            descent = self._in_metric(gradient, penalty)
+            descent = self._preconditioned(gradient, penalty)
             slope = product(gradient, descent)
             direction, former = descent + slope / former * direction if taken > 1 else descent, slope
             del descent
@@ -118,6 +125,6 @@ class DataStep:
                 break
             step += slope / curvature * direction
             if taken < steps:
-                gradient -= slope / curvature * (fit.back(pulls, x) + penalties * direction)
+                gradient -= slope / curvature * (misfit.back(pulls, x) + penalties * direction)
             del pulls
         return step, taken + (0.5 if hint is None else 1.0)

@@ -1,0 +1,71 @@
+"""Which priors a picture is given, and in what order."""
+
+from collections.abc import Iterator
+
+from feasibly.backends.selector import to_host
+from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.pictures.picture import Character
+from feasibly.imaging.pictures.psf import spread
+from feasibly.imaging.pictures.shapes import has_solid_shapes
+from feasibly.imaging.plan import Plan
+from feasibly.imaging.priors.base import Prior
+from feasibly.imaging.priors.plug_and_play import HALFWAY, ROUNDS, Denoising, PlugAndPlay, sharpened
+from feasibly.imaging.priors.richardson_lucy import RichardsonLucy
+from feasibly.imaging.priors.total_variation import TotalVariation
+from feasibly.imaging.recover import Schedule
+from feasibly.imaging.state import Settings, State
+
+# For solid shapes, either prior alone can be several dB behind the other, and a mixture is near the better one.
+_SHARE_OF_VARIATION = 0.6
+
+
+def schedule_for(plan: Plan, character: Character) -> Schedule:
+    def priors(data: DataTerm, state: State) -> Iterator[Prior]:
+        if not data.model.blurs:
+            yield TotalVariation(data) if plan.prior == "variation" else Denoising(data, plan)
+        elif plan.prior == "variation":
+            if not state.resumed:
+                state.x = sharpened(data, state.x)
+            yield _warmed_up(data, state)
+        else:
+            yield from _deblurring(data, state, plan, character)
+
+    return priors
+
+
+def _warmed_up(data: DataTerm, state: State) -> Prior:
+    state.settings = state.settings._replace(warming_up=False)
+    return TotalVariation(data)
+
+
+def _deblurring(data: DataTerm, state: State, plan: Plan, character: Character) -> Iterator[Prior]:
+    """Plug-and-play; then Richardson-Lucy for stars, or a mixture with total variation for solid shapes."""
+    had_rounds = state.round >= ROUNDS
+    if not state.round:  # a checkpoint without rounds has a good image, but the settings of another prior
+        state.settings = Settings()
+    yield PlugAndPlay(data, plan, first_round=HALFWAY if state.resumed else 0)
+    if character.scattered and data.model.limits.is_sky:
+        if not had_rounds:
+            yield from _for_stars(data, character.star_width)
+    elif plan.is_open and not data.job.stopped:
+        yield from _for_solid_shapes(data, state, character.is_solid)
+
+
+def _for_stars(data: DataTerm, width: float | None) -> Iterator[Prior]:
+    assert data.model.psf is not None
+    yield RichardsonLucy(data)
+    if width is not None:
+        yield RichardsonLucy(data, width, spread(data.model.psf))
+
+
+def _for_solid_shapes(data: DataTerm, state: State, is_solid: bool | None) -> Iterator[Prior]:
+    if state.settings.done and state.patched is None:  # the checkpoint has the mixture
+        return
+    patched = to_host(state.x) if state.patched is None else state.patched
+    if is_solid is None:
+        is_solid = has_solid_shapes(data.job.window._replace(colour=False).show(data.backend, patched))
+    if is_solid:
+        state.patched = patched
+        yield _warmed_up(data, state)
+        state.x = _SHARE_OF_VARIATION * state.x + (1 - _SHARE_OF_VARIATION) * data.job.place(patched)
+    state.patched = None
