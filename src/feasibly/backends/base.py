@@ -27,6 +27,8 @@ class Backend:
     compiles = False
     #: Whether `call_on_host` hands over the backend's own arrays in place of NumPy's.
     calls_on_device = False
+    #: Whether it has `adjoint_of`.
+    differentiates = False
     #: How many small scatters are best joined into one.
     scatters_at_once = 32
     #: The devices that a volume is split among, along its first axis.
@@ -92,6 +94,10 @@ class Backend:
 
     def is_tracing(self) -> bool:
         return False
+
+    def eagerly(self) -> contextlib.AbstractContextManager[Any]:
+        """Compute at once whatever depends on no traced value, even inside a function that is being traced."""
+        return contextlib.nullcontext()
 
     def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
         """Apply a function of NumPy vectors."""
@@ -289,6 +295,10 @@ class Backend:
         return state
 
     # Derivatives, where the library takes them
+
+    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: Any) -> Callable[[Array], Array]:
+        """The adjoint under Re <a, b> of a linear function of arrays of this shape and dtype."""
+        raise NotImplementedError
 
     def constant(self, array: Array) -> Array:
         """The array, with a derivative of 0."""

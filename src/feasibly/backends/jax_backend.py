@@ -108,6 +108,7 @@ def _convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
 class JaxBackend(Backend):
     stride = 10
     compiles = True
+    differentiates = True
 
     def __init__(self, slices: NamedSharding | None = None) -> None:
         """`slices` says how volumes are split, if they are."""
@@ -151,6 +152,9 @@ class JaxBackend(Backend):
     def is_tracing(self) -> bool:
         return self.is_traced(jnp.zeros(()) + 1)
 
+    def eagerly(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.ensure_compile_time_eval() if self.is_tracing() else super().eagerly()
+
     def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
         return jax.pure_callback(
             lambda vector: np.asarray(function(np.asarray(vector)), dtype),
@@ -168,6 +172,11 @@ class JaxBackend(Backend):
     def root(self, squares: Array) -> Array:
         zero = squares == 0
         return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: Any) -> Callable[[Array], Array]:
+        # Unlike `linear_transpose`, this follows a `custom_vjp`. The compiler drops the unused value at 0.
+        image, transpose = jax.vjp(function, self.zeros(shape, dtype))
+        return lambda y: self.conj(transpose(self.cast(self.conj(y), image.dtype))[0])
 
     def constant(self, array: Array) -> Array:
         return jax.lax.stop_gradient(array)

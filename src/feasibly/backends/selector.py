@@ -1,8 +1,9 @@
 """Choosing a backend, by name or from the arrays at hand."""
 
+import contextlib
 import importlib
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,17 @@ def _gpu_backend() -> Backend | None:
         if name == "cupy" or importlib.import_module("jax").default_backend() != "cpu":
             return backend
     return None
+
+
+def imported_backends() -> Iterator[Backend]:
+    """Those whose library the program has imported. Each is started only when it is reached."""
+    yield NUMPY
+    if sys.modules.get("torch") is not None:
+        yield from importlib.import_module("feasibly.backends.torch_backend").torch_backends()
+    for name in ("cupy", "jax"):
+        if sys.modules.get(name) is not None:
+            with contextlib.suppress(BackendError):
+                yield backend_named(name)
 
 
 def backend_of(array: Array) -> Backend:

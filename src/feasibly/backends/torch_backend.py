@@ -1,7 +1,7 @@
 """PyTorch, through array-api-compat."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,7 +9,7 @@ import array_api_compat.torch as compat
 import numpy as np
 import torch
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 
 # torch.maximum and torch.minimum refuse Python numbers, which the standard allows.
@@ -21,6 +21,8 @@ _NAMESPACE = SimpleNamespace(
 
 
 class TorchBackend(Backend):
+    differentiates = True
+
     def __init__(self, device: Any) -> None:
         super().__init__("torch", _NAMESPACE, device)
 
@@ -38,6 +40,13 @@ class TorchBackend(Backend):
         with torch.no_grad(), super().context():
             yield
 
+    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: Any) -> Callable[[Array], Array]:
+        # A linear function has the same graph at every point, so one call records it for good.
+        with torch.inference_mode(False), torch.enable_grad():
+            x = torch.zeros(shape, dtype=dtype, device=self.device, requires_grad=True)
+            image = function(x)
+        return lambda y: torch.autograd.grad(image, x, self.cast(y, image.dtype), retain_graph=True)[0]
+
     def set_row(self, array: Array, index: Array, value: Array) -> Array:
         return array.index_copy_(0, index.reshape(1), value[None])
 
@@ -46,3 +55,9 @@ class TorchBackend(Backend):
 
     def add_at(self, array: Array, index: tuple[Any, ...], values: Array) -> Array:
         return array.index_put_(index, values, accumulate=True)
+
+
+def torch_backends() -> list[Backend]:
+    """On the CPU, and on the accelerator if there is one."""
+    accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return [TorchBackend(torch.device(device)) for device in ("cpu", accelerator) if device is not None]

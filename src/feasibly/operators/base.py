@@ -1,6 +1,7 @@
 """What every operator does, and the adjoint and product of operators."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from feasibly.backends.arrays import Array, Shape
@@ -33,6 +34,10 @@ class Operator(Node):
     _stored = False
     #: Whether columns may come in units of their own, which scaling can even out. Those of a grid do not.
     _has_units = False
+    #: Whether it runs the user's code.
+    _opaque = False
+    #: Whether it is linear only over the real numbers, as taking a real part is. Known once it is bound.
+    _real_linear = False
     __array_ufunc__ = None  # `array @ op` must fail rather than build an array of objects
 
     @property
@@ -64,8 +69,15 @@ class Operator(Node):
         """`_bind`, done once for each backend and precision."""
         real = backend.real_dtype(dtype)
         if backend.is_tracing():
-            return self._bind(backend, real)
-        return self._remember((backend, backend.is_single(dtype)), lambda: self._bind(backend, real))
+            bound = self._bind(backend, real)
+        else:
+            bound = self._remember((backend, backend.is_single(dtype)), lambda: self._bind(backend, real))
+        if backend.is_complex(dtype) and not _has_complex_adjoint(bound, dtype):
+            raise ValueError(
+                "x is complex, but A takes only a real x: its forward ignores the imaginary part, or its adjoint "
+                "returns real arrays. Pass a real x, or keep the imaginary part in both"
+            )
+        return bound
 
     def _bind(self, backend: Backend, real: Any) -> "Operator":
         return attach(backend, self, real)
@@ -84,7 +96,15 @@ class Operator(Node):
 
     def _row(self, index: Array, dtype: Any) -> Array:
         """The conjugate of one row."""
-        return self._flat_adjoint(self._backend.cast(self._backend.arange(self.shape[0]) == index, dtype))
+        backend = self._backend
+        unit = backend.cast(backend.arange(self.shape[0]) == index, dtype)
+        row = self._flat_adjoint(unit)
+        if not self._complex or backend.is_complex(row.dtype):
+            return row
+        # The adjoint for a real x gives only the real part. That of i times the unit is minus the imaginary part.
+        complex_dtype = backend.complex_dtype(dtype)
+        turned = self._flat_adjoint(1j * backend.cast(unit, complex_dtype))
+        return backend.cast(row, complex_dtype) - 1j * backend.cast(turned, complex_dtype)
 
     def _row_squares(self, real: Any) -> Array:
         """The squared norm of each row, flat and wide. `_norm_error` says how far off the norms may be."""
@@ -155,6 +175,48 @@ class Operator(Node):
     def _sweep(self, x: Array, bounds: Bounds, order: Array, relaxation: float, reflect: bool) -> Any:
         """A compiled sequential sweep over real slabs, where there is one."""
         return NotImplemented
+
+
+def parts_of(operator: Operator) -> Iterator[Operator]:
+    """The operator, and all that it is built from."""
+    yield operator
+    for field in operator._fields().values():
+        for part in field if isinstance(field, tuple) else (field,):
+            if isinstance(part, Operator):
+                yield from parts_of(part)
+
+
+def is_real_linear(bound: Operator) -> bool:
+    """Whether a part of a bound operator is linear only over the real numbers."""
+    return any(part._real_linear for part in parts_of(bound))
+
+
+def _has_complex_adjoint(bound: Operator, dtype: Any) -> bool:
+    backend = bound._backend
+
+    def ask() -> bool:
+        y = backend.zeros(bound.output_shape, backend.complex_dtype(dtype))
+        return backend.is_complex(bound._adjoint(y).dtype)
+
+    return not is_real_linear(bound) or bound._remember("complex adjoint", ask)
+
+
+def takes_complex(operator: Operator, backend: Backend, dtype: Any) -> bool:
+    """Whether the adjoint of complex data is complex. If not, x must be real. `dtype` gives only the precision.
+
+    It binds the operator. Only one that holds a real-linear `LinearMap` is also called, once.
+    """
+    with backend.context():
+        return _has_complex_adjoint(operator._bound(backend, backend.real_dtype(dtype)), dtype)
+
+
+def require_matrix(bound: Operator, dtype: Any, user: str) -> None:
+    """Insist that the rows of a bound operator say what it does to an x of this dtype."""
+    if bound._backend.is_complex(dtype) and is_real_linear(bound):
+        raise ValueError(
+            f"{user} needs the rows of A, but A is not linear over the complex numbers: use Hyperplanes or a "
+            "Preimage, with the default method"
+        )
 
 
 def _apply(operator: Operator, x: Array) -> Array:

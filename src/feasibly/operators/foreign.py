@@ -8,9 +8,9 @@ from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.core.nodes import attach
-from feasibly.core.vectors import dot, norm
-from feasibly.operators.base import Operator
+from feasibly.operators.base import Operator, parts_of
 from feasibly.operators.dense import Dense
+from feasibly.operators.dot_test import DotTest, random_array
 from feasibly.operators.sparse import Sparse
 
 
@@ -29,12 +29,14 @@ def as_operator(A: Any) -> Operator:
 
 
 def holds_foreign(operator: Operator) -> bool:
-    parts = (part for part in operator._fields().values() if isinstance(part, Operator))
-    return isinstance(operator, Foreign) or any(map(holds_foreign, parts))
+    """Whether it runs the user's code."""
+    return any(part._opaque for part in parts_of(operator))
 
 
 class Foreign(Operator):
     """A SciPy or PyLops LinearOperator."""
+
+    _opaque = True
 
     def __init__(self, operator: Any) -> None:
         self.operator = operator
@@ -47,23 +49,13 @@ class Foreign(Operator):
         return attach(backend, self, real)
 
     def _check_adjoint(self) -> None:
-        """The dot test. Vectors have zero mean, as positive ones let many wrong adjoints pass."""
-        backend, random = self._backend, np.random.default_rng(0)
-        x = backend.asarray(random.standard_normal(self.shape[1]))
+        x = random_array(self._backend, 1, self.input_shape, self._backend.wide)
         image = self._forward(x)
-        noise = backend.asarray(random.standard_normal(self.shape[0]), image.dtype)
-        # Leaning y towards A x keeps the products far from 0, so that they can be compared.
-        y = image + backend.times(0.5 * norm(backend, image) / norm(backend, noise), noise)
         try:
-            back = self._adjoint(y)
+            test = DotTest(self._backend, self._adjoint, image)
         except NotImplementedError:
             raise ValueError("A has no adjoint: give the LinearOperator an rmatvec") from None
-        left, right = float(dot(backend, image, y)), float(dot(backend, x, backend.cast(back, x.dtype)))
-        if not abs(left - right) <= 1e-4 * abs(left):
-            raise ValueError(
-                f"A's adjoint is wrong: <A x, y> = {left:.6g} but <x, A.H y> = {right:.6g} for random x and y; "
-                "check rmatvec"
-            )
+        test.require(x, image, "rmatvec")
 
     def _call(self, function: Any, vector: Array, size: int) -> Array:
         backend = self._backend

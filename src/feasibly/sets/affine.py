@@ -13,8 +13,10 @@ from feasibly.core.checks import as_data, check_fits, require
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot
 from feasibly.operators.balance import even_units, powers_of_two
+from feasibly.operators.base import Operator, parts_of, require_matrix
 from feasibly.operators.dense import Dense
 from feasibly.operators.foreign import as_operator
+from feasibly.operators.linear_map import LinearMap
 from feasibly.sets.abilities import Rows
 from feasibly.sets.base import Family
 from feasibly.sets.convex import ConvexSet
@@ -54,6 +56,10 @@ def _factorise(system: Dense, eps: float) -> _Factors:
     return _Factors(basis, lift, units, left * kept, scales)
 
 
+def _row_like(operator: Operator, index: Array, like: Array) -> Array:
+    return operator._row(index, like.dtype)
+
+
 class Affine(ConvexSet):
     """The solutions of ``A x = b``, projected onto in one step.
 
@@ -86,16 +92,22 @@ class Affine(ConvexSet):
         self.b = as_data("b", b)
         check_fits("b", self.b, self.A.output_shape, "A x")
 
-    def _matrix(self) -> Array:
+    def _matrix(self, backend: Backend, dtype: Any) -> Array:
         if isinstance(self.A, Dense):
             return self.A.matrix
+        if any(isinstance(part, LinearMap) for part in parts_of(self.A)):  # it may take only the solve's own arrays
+            own, real = self.A._bound(backend, dtype), backend.real_dtype(dtype)
+            require_matrix(own, dtype, "Affine")
+            rows, numbers = backend.jit(_row_like), backend.arange(self.A.shape[0])
+            like = backend.zeros((), real)
+            return backend.conj(backend.xp.stack([rows(own, numbers[k], like) for k in range(self.A.shape[0])]))
         operator = self.A._bound(NUMPY, np.float64)
         return np.stack([operator._row(row, np.float64).conj() for row in range(self.A.shape[0])])
 
     def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
         xp = backend.xp
         self.A._check_input(shape)
-        given = self._matrix()
+        given = self._matrix(backend, dtype)
         matrix, b = move(backend, given, backend.wide), move(backend, self.b, backend.wide)
         b = backend.flat(xp.broadcast_to(b, self.A.output_shape))
         if backend.is_complex(dtype):

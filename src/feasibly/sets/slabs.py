@@ -9,7 +9,7 @@ from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_bounds, as_data, check_fits, require
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot
-from feasibly.operators.base import Operator, derived
+from feasibly.operators.base import Operator, derived, require_matrix
 from feasibly.operators.foreign import as_operator, holds_foreign
 from feasibly.operators.slabs import Bounds, onto_interval, slab_gaps, stretched_update
 from feasibly.sets.abilities import Rows
@@ -197,6 +197,8 @@ class Slabs(Family):
 
     def _sweep(self, x: Array, order: Array, relaxation: float, reflect: bool) -> tuple[Array, Array]:
         backend, xp = self._backend, self._backend.xp
+        if self._equations:
+            require_matrix(self.A, x.dtype, "a sequential method")
 
         def step(member: Array, point: Array) -> Array:
             row = self.A._row(member, x.dtype)

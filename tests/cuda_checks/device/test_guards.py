@@ -104,6 +104,16 @@ def test_a_foreign_operator_gets_device_arrays(device):
         fs.solve([fs.sets.Hyperplanes(scipy.sparse.linalg.aslinearoperator(A), 1)], device.zeros((7,)))
 
 
+def test_a_linear_map_gets_device_arrays(device):
+    matrix, x = device.asarray(A), device.zeros((7,))
+    operator = fs.operators.LinearMap(lambda x: matrix @ x, lambda y: y @ matrix, input_shape=(7,))
+    np.testing.assert_allclose(A @ fs.solve([fs.sets.Hyperplanes(operator, 1)], x).x.get(), 1, atol=1e-6)
+    with pytest.raises(ValueError, match=r"forward failed on a float64 array of cupy .* takes those of cupy"):
+        fs.operators.LinearMap(lambda x: A @ x, lambda y: y @ A, input_shape=(7,)) @ x
+    with pytest.raises(ValueError, match="cupy cannot derive one"):
+        fs.operators.LinearMap(lambda x: matrix @ x, input_shape=(7,)) @ x
+
+
 @pytest.mark.parametrize("layout", ["cuSPARSE", "plain arrays"])
 @pytest.mark.parametrize(("entries", "vectors"), ["df", "fd", "dF", "Dd", "DF"])
 def test_sparse_products_in_every_pair_of_dtypes(device, monkeypatch, layout, entries, vectors):
