@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feasibly.backends.arrays import Array, is_array
-from feasibly.backends.selector import backend_of
+from feasibly.backends.selector import backend_of, to_host
 from feasibly.certificate import Certificate
 from feasibly.core.nodes import Node
 
@@ -104,7 +104,7 @@ class Result(Node):
         self._numbers = tuple(figures[name] for name in ("iterations", "passes", "distance", "tol"))
 
     def _number(self, index: int) -> Any:
-        value = self._numbers[index]
+        value: Any = self._numbers[index]
         return value if not is_array(value) or value.ndim or backend_of(value).is_traced(value) else value.item()
 
     @property
@@ -148,7 +148,7 @@ class Result(Node):
         if self._code.ndim or backend_of(self._code).is_traced(self._code):
             return "A traced or batched result: see its status."
         gap = f"the largest distance to a set is {self.distance:.3g} (tol {self.tol:.3g})"
-        excess = float(np.max(self.excesses, initial=0))
+        excess = float(np.max(to_host(self.excesses), initial=0))
         if excess > 0 and self.distance <= self.tol:
             gap += f", and a set is exceeded by {excess:.3g} of its size"
         return _MESSAGES[int(self._code)].format(iterations=self.iterations, gap=gap, conflict=self.certificate)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape, map_arrays
+from feasibly.backends.arrays import Array, ArrayOrFloat, DType, Scalar, Shape, map_arrays
 
 Formula = TypeVar("Formula", bound=Callable[..., Any])
 
@@ -69,14 +69,14 @@ class Backend:
         """Whether the array belongs to this library, on whichever device."""
         return type(array).__module__.partition(".")[0] == self.name
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DType = None) -> Array:
         """Bring an array of this library or of NumPy to the device. It is not copied if already there."""
         if not self.owns(array):
             array = np.array(array, order="C")
         array = self.xp.asarray(array, **self._placed)
         return array if dtype is None else self.xp.astype(array, dtype, copy=False)
 
-    def to_numpy(self, array: Array) -> np.ndarray:
+    def to_numpy(self, array: Any) -> np.ndarray:
         return np.from_dlpack(array, device="cpu")
 
     def read(self, result: Any) -> Any:
@@ -99,7 +99,7 @@ class Backend:
         """Compute at once whatever depends on no traced value, even inside a function that is being traced."""
         return contextlib.nullcontext()
 
-    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
+    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: DType) -> Array:
         """Apply a function of NumPy vectors."""
         return self.asarray(function(self.to_numpy(x)), dtype)
 
@@ -110,10 +110,10 @@ class Backend:
 
     # Making arrays
 
-    def full(self, shape: Shape, value: float, dtype: Any = None) -> Array:
+    def full(self, shape: Shape, value: float, dtype: DType = None) -> Array:
         return self.xp.full(shape, value, dtype=self.wide if dtype is None else dtype, **self._placed)
 
-    def zeros(self, shape: Shape, dtype: Any = None) -> Array:
+    def zeros(self, shape: Shape, dtype: DType = None) -> Array:
         return self.xp.zeros(shape, dtype=self.wide if dtype is None else dtype, **self._placed)
 
     def arange(self, count: int) -> Array:
@@ -124,22 +124,22 @@ class Backend:
 
     # Dtypes
 
-    def is_complex(self, dtype: Any) -> bool:
+    def is_complex(self, dtype: DType) -> bool:
         return bool(dtype == self.xp.complex64 or dtype == self.xp.complex128)
 
-    def is_single(self, dtype: Any) -> bool:
+    def is_single(self, dtype: DType) -> bool:
         return bool(dtype == self.xp.float32 or dtype == self.xp.complex64)
 
-    def real_dtype(self, dtype: Any) -> Any:
+    def real_dtype(self, dtype: DType) -> DType:
         return self.xp.float32 if self.is_single(dtype) else self.xp.float64
 
-    def complex_dtype(self, dtype: Any) -> Any:
+    def complex_dtype(self, dtype: DType) -> DType:
         return self.xp.complex64 if self.is_single(dtype) else self.xp.complex128
 
-    def eps(self, dtype: Any) -> float:
+    def eps(self, dtype: DType) -> float:
         return 2.0**-23 if self.is_single(dtype) else 2.0**-52
 
-    def cast(self, array: Array, dtype: Any) -> Array:
+    def cast(self, array: Array, dtype: DType) -> Array:
         """Convert to a dtype. Complex to real keeps the real part, the adjoint of the reverse."""
         if array.dtype == dtype:
             return array
@@ -165,7 +165,7 @@ class Backend:
         """The square root, with a finite derivative at 0 where the library takes derivatives."""
         return self.xp.sqrt(squares)
 
-    def clip(self, array: Array, lower: Array, upper: Array) -> Array:
+    def clip(self, array: Array, lower: ArrayOrFloat, upper: ArrayOrFloat) -> Array:
         # array-api-compat's clip uses boolean indexing, which waits for a GPU.
         return self.xp.minimum(self.xp.maximum(array, lower), upper)
 
@@ -205,7 +205,7 @@ class Backend:
 
     # Indexing by values that stay on the device
 
-    def row(self, array: Array, index: Array) -> Array:
+    def row(self, array: Array, index: Scalar) -> Array:
         return self.xp.take(array, self.xp.reshape(index, (1,)), axis=0)[0, ...]
 
     def gather(self, vector: Array, indices: Array) -> Array:
@@ -213,7 +213,7 @@ class Backend:
         picked = self.xp.take(vector, self.cast(self.flat(indices), self.index), axis=0)
         return self.xp.reshape(picked, (*indices.shape, *vector.shape[1:]))
 
-    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+    def set_row(self, array: Any, index: Scalar | int, value: Array) -> Array:
         """Overwrite one row, in place where the library allows. Use only the array returned."""
         array[int(index), ...] = value
         return array
@@ -231,7 +231,7 @@ class Backend:
         np.add.at(total, map_arrays(self.to_numpy, index), self.to_numpy(values))
         return self.asarray(total)
 
-    def sparse(self, matrix: Any, dtype: Any) -> Any:
+    def sparse(self, matrix: Any, dtype: DType) -> Any:
         """This backend's own form of a canonical SciPy CSR matrix, or None if it has none.
 
         The form has `forward(x)` and `adjoint(y)`, on flat vectors. It may have `slabs` and `sweep`.
@@ -272,9 +272,9 @@ class Backend:
         """As `fori`, for a short body that a compiler should fuse with its next repeats."""
         return self.fori(count, body, state)
 
-    def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
+    def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: Array | int) -> Any:
         """Apply `body` while `busy`, at most `most` times."""
-        for _ in range(most):
+        for _ in range(int(most)):
             if not busy(state):
                 break
             state = body(state)
@@ -296,7 +296,7 @@ class Backend:
 
     # Derivatives, where the library takes them
 
-    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: Any) -> Callable[[Array], Array]:
+    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: DType) -> Callable[[Array], Array]:
         """The adjoint under Re <a, b> of a linear function of arrays of this shape and dtype."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import cone, patches, pointwise, shrinkage, slabs, sparse, variation, vectors, xray
 from feasibly.backends.cuda.launch import Partials
@@ -62,14 +62,14 @@ class CupyBackend(Backend):
     def owns(self, array: Array) -> bool:
         return isinstance(array, self._cupy.ndarray)
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DType = None) -> Array:
         if getattr(array, "ndim", None) == 0:
             return np.asarray(self.read(array), dtype)[()]
         with self._current():
             # Converting on the host keeps a double-precision copy of single-precision data off the device.
             return self.xp.asarray(array if self.owns(array) else np.asarray(array, dtype), dtype)
 
-    def to_numpy(self, array: Array) -> np.ndarray:
+    def to_numpy(self, array: Any) -> np.ndarray:
         return array.get() if self.owns(array) else np.asarray(array)
 
     def read(self, result: Any) -> Any:
@@ -79,19 +79,19 @@ class CupyBackend(Backend):
     def small(self) -> Backend:
         return NUMPY
 
-    def full(self, shape: Shape, value: float, dtype: Any = None) -> Array:
+    def full(self, shape: Shape, value: float, dtype: DType = None) -> Array:
         return super().full(shape, value, dtype) if shape else NUMPY.full(shape, value, dtype)
 
-    def zeros(self, shape: Shape, dtype: Any = None) -> Array:
+    def zeros(self, shape: Shape, dtype: DType = None) -> Array:
         return super().zeros(shape, dtype) if shape else NUMPY.zeros(shape, dtype)
 
-    def cast(self, array: Array, dtype: Any) -> Array:
+    def cast(self, array: Array, dtype: DType) -> Array:
         return super().cast(array, dtype) if self.owns(array) else NUMPY.cast(array, dtype)
 
     def ratio(self, top: Array, bottom: Array) -> Array:
         return super().ratio(top, bottom) if self.owns(top) or self.owns(bottom) else NUMPY.ratio(top, bottom)
 
-    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
+    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: DType) -> Array:
         try:
             result = function(x)
         except (TypeError, ValueError) as error:
@@ -122,7 +122,7 @@ class CupyBackend(Backend):
     def gather(self, vector: Array, indices: Array) -> Array:
         return vector[indices]
 
-    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+    def set_row(self, array: Any, index: Array | int, value: Array) -> Array:
         array[index] = value
         return array
 
@@ -134,7 +134,7 @@ class CupyBackend(Backend):
 
         return self.by_parts(add, values)  # there are no atomic sums of complex numbers
 
-    def sparse(self, matrix: Any, dtype: Any) -> Any:
+    def sparse(self, matrix: Any, dtype: DType) -> Any:
         if max(matrix.shape) >= sparse.INDEX_LIMIT:
             raise ValueError(f"A has shape {matrix.shape}; on backend 'cupy' each side must be below 2**31")
         if matrix.nnz >= sparse.INDEX_LIMIT:

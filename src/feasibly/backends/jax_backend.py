@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from feasibly.backends.arrays import CONTAINERS, Array, Shape, map_arrays
+from feasibly.backends.arrays import CONTAINERS, Array, DType, Shape, added, map_arrays
 from feasibly.backends.base import Backend, Formula
 
 _MOST_TAPS, _FUSED_TRIPS = 81, 32
@@ -55,7 +55,7 @@ def _newton_level(level: Array, values: Array, total: Array) -> Array:
     return level + (jnp.sum(jnp.where(above, values - level, 0)) - total) / jnp.maximum(count, 1)
 
 
-def _iterated_level(values: Array, total: Array) -> Array:
+def _iterated_level(values: jax.Array, total: jax.Array) -> Array:
     """Michelot's iteration: a few sums, where XLA's sort for the CPU is slow."""
     start = jnp.maximum(jnp.mean(values) - total / values.size, jnp.max(values) - total)
     return jax.lax.while_loop(
@@ -65,14 +65,14 @@ def _iterated_level(values: Array, total: Array) -> Array:
     )[0]
 
 
-def _sorted_level(values: Array, total: Array) -> Array:
+def _sorted_level(values: jax.Array, total: jax.Array) -> Array:
     """With no loop to make a GPU wait. One of Michelot's steps removes the running sum's rounding."""
     descending = jnp.sort(values, axis=None, descending=True)
     level = jnp.max((jnp.cumsum(descending) - total) / jnp.arange(1, values.size + 1, dtype=values.dtype))
     return _newton_level(level, values, total)
 
 
-def _shrinkage(values: Array, total: Array) -> Array:
+def _shrinkage(values: jax.Array, total: jax.Array) -> Array:
     given = values, total.astype(values.dtype)
     level = jax.lax.platform_dependent(*jax.lax.stop_gradient(given), cpu=_iterated_level, default=_sorted_level)
     # The search has no gradient, but one more step from its end has the right one.
@@ -102,7 +102,7 @@ def _convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
     # Without the barrier XLA would fuse whatever made x into every tap.
     padded, weights = jax.lax.optimization_barrier((padded, psf if adjoint else jnp.flip(psf)))
     corners = ((tap, (0,) * lead + tap) for tap in np.ndindex(psf.shape))
-    return sum(weights[tap] * jax.lax.slice(padded, at, np.add(at, shape).tolist()) for tap, at in corners)
+    return added(weights[tap] * jax.lax.slice(padded, at, np.add(at, shape).tolist()) for tap, at in corners)
 
 
 class JaxBackend(Backend):
@@ -137,7 +137,7 @@ class JaxBackend(Backend):
     def owns(self, array: Array) -> bool:
         return isinstance(array, jax.Array)
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DType = None) -> Array:
         if not self.owns(array):
             array = np.asarray(array)
         # An explicit dtype also drops weak typing, which would change a loop's state from step to step.
@@ -155,7 +155,7 @@ class JaxBackend(Backend):
     def eagerly(self) -> contextlib.AbstractContextManager[Any]:
         return jax.ensure_compile_time_eval() if self.is_tracing() else super().eagerly()
 
-    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: Any) -> Array:
+    def call_on_host(self, function: Callable[[Any], Any], x: Array, size: int, dtype: DType) -> Array:
         return jax.pure_callback(
             lambda vector: np.asarray(function(np.asarray(vector)), dtype),
             jax.ShapeDtypeStruct((size,), dtype),
@@ -173,7 +173,7 @@ class JaxBackend(Backend):
         zero = squares == 0
         return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
-    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: Any) -> Callable[[Array], Array]:
+    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: DType) -> Callable[[Array], Array]:
         # Unlike `linear_transpose`, this follows a `custom_vjp`. The compiler drops the unused value at 0.
         image, transpose = jax.vjp(function, self.zeros(shape, dtype))
         return lambda y: self.conj(transpose(self.cast(self.conj(y), image.dtype))[0])
@@ -195,16 +195,16 @@ class JaxBackend(Backend):
     def row(self, array: Array, index: Array) -> Array:
         return jax.lax.dynamic_index_in_dim(array, index, keepdims=False)
 
-    def gather(self, vector: Array, indices: Array) -> Array:
+    def gather(self, vector: jax.Array, indices: Array) -> Array:
         return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+    def set_row(self, array: Array, index: Array | int, value: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(array, value, index, 0)
 
     def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
         return jnp.zeros(size, values.dtype).at[indices].add(values, mode="promise_in_bounds")
 
-    def add_at(self, array: Array, index: tuple[Any, ...], values: Array) -> Array:
+    def add_at(self, array: jax.Array, index: tuple[Any, ...], values: jax.Array) -> Array:
         return array.at[index].add(values, mode="promise_in_bounds")
 
     def _split(self, shape: Shape) -> NamedSharding | None:
@@ -254,7 +254,7 @@ class JaxBackend(Backend):
         loop = functools.partial(self.fori, count, body)
         return jax.lax.platform_dependent(state, cpu=loop, default=functools.partial(loop, unroll=_FUSED_TRIPS))
 
-    def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: int) -> Any:
+    def repeat(self, busy: Callable[[Any], Array], body: Callable[[Any], Any], state: Any, most: Array | int) -> Any:
         return jax.lax.while_loop(
             lambda pair: (pair[0] < most) & busy(pair[1]),
             lambda pair: (pair[0] + 1, body(pair[1])),
@@ -288,7 +288,7 @@ def _parts(mesh: Any, names: Any) -> int:
     return math.prod(mesh.shape[name] for name in (names if isinstance(names, tuple) else [names] * bool(names)))
 
 
-def backend_for(array: Array) -> JaxBackend:
+def backend_for(array: jax.Array) -> JaxBackend:
     """A sharded volume, or a sharded stack of views, says which devices volumes are to be split among."""
     sharding: Any = None if isinstance(array, jax.core.Tracer) or array.ndim != 3 else array.sharding
     for names in sharding.spec if isinstance(sharding, NamedSharding) else ():
@@ -297,7 +297,7 @@ def backend_for(array: Array) -> JaxBackend:
     return JaxBackend()
 
 
-def placement(array: Array) -> str | None:
+def placement(array: jax.Array) -> str | None:
     """The devices that an array is tied to, if any."""
     if isinstance(array, jax.core.Tracer) or not array.committed:
         return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.cpu.threads import thread_count
 
@@ -50,7 +50,7 @@ class _ThreadedFFT:
 # NumPy takes microseconds over a single number, and a step works with dozens. These are its rules for the usual ones.
 
 
-def _where(condition: Array, a: Any, b: Any) -> Array:
+def _where(condition: Any, a: Any, b: Any) -> Any:
     if type(condition) is np.bool_:
         kind = type(b) if isinstance(b, np.generic) else type(a)
         if kind in (np.float64, np.int64) and type(a) in _ALIKE[kind] and type(b) in _ALIKE[kind]:
@@ -61,19 +61,19 @@ def _where(condition: Array, a: Any, b: Any) -> Array:
 _ALIKE = {np.float64: (np.float64, float, int), np.int64: (np.int64, int)}
 
 
-def _maximum(a: Any, b: Any) -> Array:
+def _maximum(a: Any, b: Any) -> Any:
     if type(a) is np.float64 and isinstance(b, float):
         return a if a >= b or a != a else np.float64(b)
     return np.maximum(a, b)
 
 
-def _minimum(a: Any, b: Any) -> Array:
+def _minimum(a: Any, b: Any) -> Any:
     if type(a) is np.float64 and isinstance(b, float):
         return a if a <= b or a != a else np.float64(b)
     return np.minimum(a, b)
 
 
-def _reshape(array: Array, shape: Shape) -> Array:
+def _reshape(array: np.ndarray, shape: Shape) -> Array:
     return array.reshape(shape)
 
 
@@ -104,36 +104,36 @@ class NumpyBackend(Backend):
         numba = importlib.import_module("numba")
         return f"NumPy {np.__version__} with numba {numba.__version__} on {thread_count()} CPU threads"
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DType = None) -> Array:
         return np.asarray(array, dtype)
 
     def to_numpy(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
-    def cast(self, array: Array, dtype: Any) -> Array:
+    def cast(self, array: Any, dtype: DType) -> Array:
         if array.dtype == dtype:
             return array
         return (array if self.is_complex(dtype) else array.real).astype(dtype)
 
-    def full(self, shape: Shape, value: float, dtype: Any = None) -> Array:
+    def full(self, shape: Shape, value: float, dtype: DType = None) -> Any:
         return np.full(shape, value, dtype or float) if shape else np.dtype(dtype).type(value)
 
-    def zeros(self, shape: Shape, dtype: Any = None) -> Array:
+    def zeros(self, shape: Shape, dtype: DType = None) -> Any:
         return np.zeros(shape, dtype) if shape else np.dtype(dtype).type(0)
 
     def widen(self, array: Array) -> Array:
         return array if type(array) is np.float64 else self.cast(array, np.float64)
 
-    def flat(self, array: Array) -> Array:
+    def flat(self, array: Any) -> Array:
         return array.reshape(-1)
 
-    def eps(self, dtype: Any) -> float:
+    def eps(self, dtype: DType) -> float:
         return 2.0**-23 if np.dtype(dtype).char in "fF" else 2.0**-52
 
-    def is_complex(self, dtype: Any) -> bool:
+    def is_complex(self, dtype: DType) -> bool:
         return np.dtype(dtype).kind == "c"
 
-    def is_single(self, dtype: Any) -> bool:
+    def is_single(self, dtype: DType) -> bool:
         return np.dtype(dtype).char in "fF"
 
     def ratio(self, top: Array, bottom: Array) -> Array:
@@ -148,7 +148,7 @@ class NumpyBackend(Backend):
     def fft(self) -> Any:
         return _ThreadedFFT()
 
-    def sparse(self, matrix: Any, dtype: Any) -> Any:
+    def sparse(self, matrix: Any, dtype: DType) -> Any:
         from feasibly.backends.cpu.sparse import CompressedRows
 
         return CompressedRows(matrix, dtype)

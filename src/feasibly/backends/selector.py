@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend, BackendError
 from feasibly.backends.numpy_backend import NUMPY
 
@@ -62,7 +62,7 @@ def imported_backends() -> Iterator[Backend]:
                 yield backend_named(name)
 
 
-def backend_of(array: Array) -> Backend:
+def backend_of(array: Any) -> Backend:
     """The backend that an array lives on."""
     if isinstance(array, np.ndarray | np.generic):
         return NUMPY
@@ -112,7 +112,7 @@ def to_host(array: Array) -> np.ndarray:
     return backend_of(array).to_numpy(array)
 
 
-def move(backend: Backend, array: Array, precision: Any = None) -> Array:
+def move(backend: Backend, array: Array, precision: DType = None) -> Array:
     """Bring any array to a backend, and its floats to the precision of the dtype given."""
     source = backend_of(array)
     dtype = None

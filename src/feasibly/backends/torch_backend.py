@@ -9,7 +9,7 @@ import array_api_compat.torch as compat
 import numpy as np
 import torch
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 
 # torch.maximum and torch.minimum refuse Python numbers, which the standard allows.
@@ -29,10 +29,10 @@ class TorchBackend(Backend):
     def owns(self, array: Array) -> bool:
         return isinstance(array, torch.Tensor)
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Any, dtype: DType = None) -> Array:
         return super().asarray(array.detach() if self.owns(array) else array, dtype)
 
-    def to_numpy(self, array: Array) -> np.ndarray:
+    def to_numpy(self, array: torch.Tensor) -> np.ndarray:
         return array.numpy(force=True)
 
     @contextlib.contextmanager
@@ -40,20 +40,21 @@ class TorchBackend(Backend):
         with torch.no_grad(), super().context():
             yield
 
-    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: Any) -> Callable[[Array], Array]:
+    def adjoint_of(self, function: Callable[[Array], Array], shape: Shape, dtype: DType) -> Callable[[Array], Array]:
         # A linear function has the same graph at every point, so one call records it for good.
         with torch.inference_mode(False), torch.enable_grad():
             x = torch.zeros(shape, dtype=dtype, device=self.device, requires_grad=True)
             image = function(x)
         return lambda y: torch.autograd.grad(image, x, self.cast(y, image.dtype), retain_graph=True)[0]
 
-    def set_row(self, array: Array, index: Array, value: Array) -> Array:
+    def set_row(self, array: torch.Tensor, index: torch.Tensor, value: torch.Tensor) -> Array:
         return array.index_copy_(0, index.reshape(1), value[None])
 
-    def scatter_add(self, size: int, indices: Array, values: Array) -> Array:
-        return self.zeros((size,), values.dtype).index_add_(0, indices.long(), values)
+    def scatter_add(self, size: int, indices: torch.Tensor, values: torch.Tensor) -> Array:
+        total: torch.Tensor = self.zeros((size,), values.dtype)
+        return total.index_add_(0, indices.long(), values)
 
-    def add_at(self, array: Array, index: tuple[Any, ...], values: Array) -> Array:
+    def add_at(self, array: torch.Tensor, index: tuple[Any, ...], values: torch.Tensor) -> Array:
         return array.index_put_(index, values, accumulate=True)
 
 

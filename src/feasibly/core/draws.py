@@ -1,8 +1,6 @@
 """Random numbers as a function of a counter: the same on every backend, and with no state to carry."""
 
-from typing import Any
-
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 
 # Keeping 31 bits gives one result in both 32-bit and 64-bit arithmetic.
@@ -20,6 +18,6 @@ def draw(seed: Array, counters: Array) -> Array:
     return _mix(_mix(counters & MASK) ^ _mix((seed + 1) & MASK))
 
 
-def signs(backend: Backend, seed: Array, size: int, dtype: Any) -> Array:
+def signs(backend: Backend, seed: Array, size: int, dtype: DType) -> Array:
     """A vector of +1 and -1."""
     return backend.cast(2 * ((draw(seed, backend.arange(size)) >> 7) & 1) - 1, dtype)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
-from feasibly.backends.arrays import CONTAINERS, Array, is_array, map_arrays
+from feasibly.backends.arrays import CONTAINERS, Array, DType, is_array, map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import announce_containers, move
 
@@ -107,7 +107,7 @@ def arrays_in(tree: Any, label: str) -> list[tuple[str, Array]]:
     return [(path.replace("._", "."), value) for path, value in walk(tree, label) if is_array(value)]
 
 
-def attach(backend: Backend, node: AnyNode, precision: Any, **changes: Any) -> AnyNode:
+def attach(backend: Backend, node: AnyNode, precision: DType, **changes: Any) -> AnyNode:
     """A copy of a node that computes on the backend, with its arrays moved there."""
     fields = {name: value for name, value in node._fields().items() if name not in changes}
     moved = map_arrays(lambda array: move(backend, array, precision), tuple(fields.values()))

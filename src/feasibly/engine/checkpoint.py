@@ -96,7 +96,7 @@ class Checkpoint:
         refined_at = self._fill(x, "refined_at", arrays) if "refined_at" in arrays else None
         lens = Lens(
             units,
-            scaling.stretches(problem, units) if arrays.get("stretched") else None,
+            scaling.stretches(problem, units) if units is not None and arrays.get("stretched") else None,
             None if refined_at is None else scaling.refinements(problem, refined_at),
         )
         seen = problem.through(lens)

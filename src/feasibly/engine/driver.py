@@ -51,8 +51,9 @@ def _patient_interrupt(request_stop: Callable[[], bool]) -> Iterator[None]:
 def asks_to_stop(callback: Callback, at: Progress) -> bool:
     """Show the progress to a user's callback."""
     if isinstance(at.x, np.ndarray):
-        at = at._replace(x=at.x.view())
-        at.x.flags.writeable = False
+        view = at.x.view()
+        view.flags.writeable = False
+        at = at._replace(x=view)
     try:
         answer = callback(at)
     except KeyboardInterrupt:

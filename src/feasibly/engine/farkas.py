@@ -60,7 +60,9 @@ class Inequalities:
             if (rows := _stored_rows(family)) is not None:
                 matrix, first = rows.A.matrix, sum(block.shape[0] for block in self.blocks)  # type: ignore[attr-defined]
                 self.blocks.append(matrix if hasattr(matrix, "nnz") else to_host(matrix))
-                bounds.append(np.stack([np.broadcast_to(bound.ravel(), rows.A.shape[:1]) for bound in rows[1:]]))
+                bounds.append(
+                    np.stack([np.broadcast_to(np.asarray(bound).ravel(), rows.A.shape[:1]) for bound in rows[1:]])
+                )
                 self.spans[k] = slice(first, first + rows.A.shape[0])
             elif has(family, Enclosed):
                 self._enclose(k, family)
@@ -113,7 +115,7 @@ class Inequalities:
             return self._crossed(int(np.argmax(low > high)))
         if not self.A.nnz:
             return None
-        units = even_units(NUMPY, [Sparse(self.A)._bind(NUMPY, np.float64)], x.size)
+        units = to_host(even_units(NUMPY, [Sparse(self.A)._bind(NUMPY, np.float64)], x.size))
         norms, point, chosen = self.sizes @ units, np.clip(x, low, high), np.zeros(0, int)
         self.reached = point
         for _ in range(_MOST_ROUNDS):

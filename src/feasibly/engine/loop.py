@@ -1,5 +1,7 @@
 """The iteration, as pure functions that a backend may compile."""
 
+from typing import Any
+
 from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import Run, needs_review, set_limits, start_agenda, start_watch, status, watched
 from feasibly.methods.base import Method, State
@@ -31,7 +33,7 @@ def begin(problem: Problem, method: Method, x: Array, tol: Array | None, rtol: A
 def iterate(problem: Problem, method: Method, run: Run) -> Run:
     """One step. If it gives NaN or infinity, the run ends where it was."""
     backend, xp, (before, watch, agenda, limits, code, iterations) = problem.backend, problem.backend.small.xp, run
-    count = method._batch(problem, iterations)
+    count: Any = method._batch(problem, iterations)
     count = count if method._stride == 1 else xp.minimum(limits.max_iter - iterations, count)
     state = method._step(problem, before, count)
     after = Run(state, watched(problem, method, watch, limits, state), agenda, limits, code, iterations + count)
@@ -46,7 +48,7 @@ def iterate(problem: Problem, method: Method, run: Run) -> Run:
 
 
 def advance(
-    problem: Problem, method: Method, run: Run, log: Array, row: Array, steps: Array
+    problem: Problem, method: Method, run: Run, log: Array, row: Array, steps: Array | int
 ) -> tuple[Run, Array, Array]:
     """Take up to `steps` steps, until a review is needed. Each writes the log's next row; the last takes any more."""
     backend, xp = problem.backend, problem.backend.xp

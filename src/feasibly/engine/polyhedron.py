@@ -5,10 +5,12 @@ that follows a halt is decided as for any other run.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import CANCELLED, SETTLING, SUSPECT, Run, Watch, status, wanted_fall
 from feasibly.methods.base import Method, State
 from feasibly.methods.guarded_model import Model
@@ -26,13 +28,19 @@ from feasibly.sets.tolerance import size_share
 # Beyond these, the threaded kernels of a pass gain more than calling them from Python costs.
 _MOST_ENTRIES, _MOST_UNKNOWNS = 2**17, 2**13
 _METHODS = QuasiNewton, NonMonotone, Parallel
+# NumPy's scalars serve as this backend's 0-d arrays, though their types do not say so.
+_wide: Callable[[Any], Any] = np.float64
+_whole: Callable[[Any], Any] = np.int64
 
 
 def _entries(family: Any) -> float:
     if not isinstance(family, Slabs) or family._bounds.lower.dtype.kind == "c":
         return math.inf
     A = family.A
-    return A.matrix.size if isinstance(A, Dense | Sparse) and not A._complex else math.inf
+    if not isinstance(A, Dense | Sparse) or A._complex:
+        return math.inf
+    matrix: Any = A.matrix  # NumPy's, or SciPy's, whose size counts the stored entries
+    return matrix.size
 
 
 def _compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -54,7 +62,7 @@ def fits(problem: Problem, method: Method, x: Any) -> bool:
 class Polyhedron:
     """All rows as one matrix, and the box if there is one."""
 
-    def __init__(self, problem: Problem, method: Any, x: np.ndarray) -> None:
+    def __init__(self, problem: Problem, method: Any, x: Array) -> None:
         self.method, self.shape, self.dtype = method, x.shape, x.dtype
         self.slabs = [k for k, family in enumerate(problem.families) if isinstance(family, Slabs)]
         self.box = next((k for k, family in enumerate(problem.families) if isinstance(family, Box)), -1)
@@ -95,7 +103,7 @@ class Polyhedron:
         share, floor = size_share(seen.backend, self.dtype), 4 * seen.backend.eps(self.dtype) * seen.magnitude
         proved, doubting = bool(watch.proved), not (watch.proved or method._expects_conflict)
         audits = limits.tol is None and not proved
-        times = limits.max_iter, agenda.audit_at, agenda.prove_at, agenda.survey_at
+        times: Any = limits.max_iter, agenda.audit_at, agenda.prove_at, agenda.survey_at
         doubting = doubting and iterations >= agenda.prove_at
         halts = (
             -1.0 if limits.tol is None else float(limits.tol),
@@ -114,11 +122,11 @@ class Polyhedron:
         outcome, (idle, s, dd), (curvature, normals, gaps, trust, damping) = seen.backend.kernel("descend")(
             *given, vectors, (tuple(model.curvature), *model[1:]), tuple(method._rules), (*watch[1:4], *progress)
         )
-        curvature = Curvature(*curvature)._replace(scale=np.float64(curvature[-1]))
-        memory = Memory(vectors, Model(curvature, normals, gaps, np.float64(trust), np.float64(damping)))
+        curvature = Curvature(*curvature)._replace(scale=_wide(curvature[-1]))
+        memory = Memory(vectors, Model(curvature, normals, gaps, _wide(trust), _wide(damping)))
         return (
             outcome,
-            watch._replace(idle=np.int64(idle), s=np.float64(s), dd=np.float64(dd)),
+            watch._replace(idle=_whole(idle), s=_wide(s), dd=_wide(dd)),
             run.state.travelled,
             memory,
         )
@@ -132,9 +140,9 @@ class Polyhedron:
         outcome, marks, (wait, squares, path), travelled = seen.backend.kernel("project_onto_cuts")(
             *given, (wait, squares, path), recent, rules, sizes, (*run.watch[1:], run.state.travelled, farthest)
         )
-        watch = Watch._make([run.watch.proved, np.int64(marks[0]), *map(np.float64, marks[1:])])
-        memory = Period(np.int64(wait), np.float64(squares), recent, np.float64(path)) if long else ()
-        return outcome, watch, np.float64(travelled), memory
+        watch = Watch._make([run.watch.proved, _whole(marks[0]), *map(_wide, marks[1:])])
+        memory = Period(_whole(wait), _wide(squares), recent, _wide(path)) if long else ()
+        return outcome, watch, _wide(travelled), memory
 
     def advance(self, seen: Problem, run: Run, most: int) -> tuple[Run, list[Any]] | None:
         """The run up to `most` steps on, and their rows of the history; or None if the next step gives NaN."""
@@ -142,15 +150,16 @@ class Polyhedron:
             self._look_through(seen)
         state, (halts, steps) = run.state, self._halts(seen, run, most)
         log, take = np.empty((steps, 2)), self._descend if isinstance(self.method, QuasiNewton) else self._project
-        outcome, watch, travelled, memory = take(seen, run, self.arrays, state.x.ravel(), halts, log)
+        outcome, watch, travelled, memory = take(seen, run, self.arrays, np.asarray(state.x).ravel(), halts, log)
         taken, x, d, figures, distances = outcome
         if not taken:
             return None
-        s, dd, xx, gap, proximity = map(np.float64, figures)
-        zero, counts = np.float64(0), np.arange(1, taken + 1)
+        s, dd, xx, gap, proximity = map(_wide, figures)
+        zero, counts = _wide(0), np.arange(1, taken + 1)
         each = (*distances,), (zero,) * len(distances)
         at = Pass(d.reshape(self.shape), s, dd, xx, distances.max(), zero, *each, gap, proximity)
-        rows = np.column_stack([run.iterations + counts, state.passes + counts, log[:taken]]).tolist()
+        columns: list[Any] = [run.iterations + counts, state.passes + counts, log[:taken]]
+        rows = np.column_stack(columns).tolist()
         state = State(x.reshape(self.shape), at, state.passes + taken, travelled, memory)
         run = Run(state, watch, run.agenda, run.limits, run.code, run.iterations + taken)
         return run._replace(code=status(seen, self.method, run)), rows

@@ -1,9 +1,8 @@
 """Proving emptiness for sets of any kind: their cuts add up to one that misses a bounded family."""
 
 import math
-from typing import Any
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Booleans, DType
 from feasibly.certificate import Proof
 from feasibly.core.vectors import dot
 from feasibly.engine.loop import start_state
@@ -47,7 +46,7 @@ def _of_other_ranks(problem: Problem, x: Array, own: Cut) -> list[Cut]:
     return [Cut(normal - own.normal, limit - own.limit, Tilt(entrywise, overall))]
 
 
-def sum_of_cuts(problem: Problem, x: Array, blur: Array) -> tuple[Array, Proof]:
+def sum_of_cuts(problem: Problem, x: Array, blur: Array) -> tuple[Booleans, Proof]:
     """Whether the cuts at x, in the user's units, prove emptiness; and the proof.
 
     Their normals never cancel exactly. So one family answers, in place of its own cut, for the opposite of the
@@ -87,14 +86,14 @@ def _descend(problem: Problem, method: Method, state: State) -> State:
     return problem.backend.repeat(lambda s: s.at.dd > 0, lambda s: method._step(problem, s, one), state, _ROUND)
 
 
-def search(problem: Problem, x: Array, dtype: Any, rounds: int) -> tuple[Array, Proof, Array]:
+def search(problem: Problem, x: Array, dtype: DType, rounds: int) -> tuple[Array, Proof, Array]:
     """`sum_of_cuts` at x, and then on the way to the least-squares compromise, where the cuts cancel best.
 
     Sets are loosened by the rounding of each point in `dtype`, the solve's own. Also returns the passes that it took.
     """
     backend, problem = problem.backend, problem if problem.smooth else problem.smoothed(x)
 
-    def attempt(point: Array) -> tuple[Array, Proof]:
+    def attempt(point: Array) -> tuple[Booleans, Proof]:
         blur = backend.cast(blur_of(backend, backend.cast(point, dtype)), backend.real_dtype(x.dtype))
         return problem.compiled(sum_of_cuts)(problem, point, blur)
 

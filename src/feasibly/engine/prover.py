@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, map_arrays
+from feasibly.backends.arrays import Array, Booleans, map_arrays
 from feasibly.certificate import Proof
 from feasibly.engine.farkas import FEW_ENTRIES, MOST_ENTRIES, Inequalities, stored_entries
 from feasibly.engine.proof import search
@@ -32,8 +32,8 @@ _SMALL = 2**20
 class Occasion(NamedTuple):
     """Why a proof is sought. With neither a doubt nor the end at hand, it is only that progress is slow."""
 
-    doubt: Array
-    last: Array
+    doubt: Booleans | bool
+    last: Booleans | bool
     passes: Array  # so far
 
 

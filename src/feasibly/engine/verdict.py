@@ -1,9 +1,9 @@
 """What is judged after every step: whether the run is over, or needs a closer look from `review`."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Booleans, DType
 from feasibly.methods.base import Method, State
 from feasibly.result import FEASIBLE, MAX_ITER, RUNNING
 from feasibly.sets.problem import Pass, Problem
@@ -32,7 +32,7 @@ class Limits(NamedTuple):
 class Watch(NamedTuple):
     """The progress so far."""
 
-    proved: Array  # that the intersection is empty
+    proved: Booleans  # that the intersection is empty
     idle: Array  # steps without progress
     s: Array  # at the last progress
     dd: Array
@@ -68,13 +68,13 @@ class Run(NamedTuple):
 class Signals(NamedTuple):
     """What a run calls for. Each but `near` and `doubt` halts it for a review."""
 
-    near: Array  # the gap is small beside x or the start
-    doubt: Array  # there are signs that the sets do not meet
-    audit: Array
-    prove: Array
-    survey: Array
-    stuck: Array
-    settled: Array  # emptiness is proved, and the point will not improve
+    near: Booleans  # the gap is small beside x or the start
+    doubt: Booleans  # there are signs that the sets do not meet
+    audit: Booleans
+    prove: Booleans
+    survey: Booleans
+    stuck: Booleans
+    settled: Booleans  # emptiness is proved, and the point will not improve
 
 
 def set_limits(problem: Problem, at: Pass, tol: Array | None, rtol: Array, max_iter: Array) -> Limits:
@@ -84,7 +84,8 @@ def set_limits(problem: Problem, at: Pass, tol: Array | None, rtol: Array, max_i
 
 def start_watch(problem: Problem, at: Pass) -> Watch:
     backend = problem.backend
-    return Watch(backend.zeros((), backend.xp.bool), backend.zeros((), backend.index), at.s, at.dd, backend.zeros(()))
+    proved = cast(Booleans, backend.zeros((), backend.xp.bool))
+    return Watch(proved, backend.zeros((), backend.index), at.s, at.dd, backend.zeros(()))
 
 
 def start_agenda(problem: Problem, at: Pass) -> Agenda:
@@ -95,11 +96,11 @@ def start_agenda(problem: Problem, at: Pass) -> Agenda:
     return Agenda(zero + AS_GIVEN, at.gap, at.s, never, zero, never, never, zero, zero + first_survey, at.s)
 
 
-def _cancel(problem: Problem, at: Pass, share: float) -> Array:
+def _cancel(problem: Problem, at: Pass, share: float) -> Booleans:
     return problem.backend.xp.sqrt(at.dd) * at.gap <= share * at.s
 
 
-def _doubt(problem: Problem, run: Run) -> Array:
+def _doubt(problem: Problem, run: Run) -> Booleans:
     xp, at = problem.backend.xp, run.state.at
     beyond_bounds = at.s > 1.01 * xp.sqrt(at.dd) * (xp.sqrt(at.xx) + problem.radius)
     travelled_too_far = run.state.travelled > 2 * run.limits.reach**2
@@ -129,12 +130,12 @@ def signals(problem: Problem, method: Method, run: Run) -> Signals:
     return Signals(near, doubt, audit, prove, survey, stuck, settled)
 
 
-def needs_review(problem: Problem, method: Method, run: Run) -> Array:
+def needs_review(problem: Problem, method: Method, run: Run) -> Booleans:
     called = signals(problem, method, run)
     return (run.code != RUNNING) | called.audit | called.prove | called.survey | called.stuck | called.settled
 
 
-def wanted_fall(problem: Problem, method: Method, watch: Watch, dtype: Any) -> Array:
+def wanted_fall(problem: Problem, method: Method, watch: Watch, dtype: DType) -> Array:
     """The share by which s must fall, for a method that minimises it, to count as progress."""
     noise = 64 * problem.backend.eps(dtype)
     return problem.backend.xp.where(watch.proved, max(method._settle or 0, noise), noise + 0 * watch.s)

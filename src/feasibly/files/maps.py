@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from feasibly.backends.arrays import DType
+
 from .errors import FilePath, system_fault
 
 _SPAN = 2**24  # bytes of the file that are mapped at a time
@@ -70,7 +72,7 @@ def bands(array: np.ndarray) -> Iterator[np.ndarray]:
             yield from bands(part)
 
 
-def temporary_array(shape: tuple[int, ...], dtype: Any, folder: FilePath | None) -> np.ndarray:
+def temporary_array(shape: tuple[int, ...], dtype: DType, folder: FilePath | None) -> np.ndarray:
     """Zeros in a file that has no name, and goes when the array does."""
     count, zeros = math.prod(shape) * np.dtype(dtype).itemsize, memoryview(bytes(2**20))
     try:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
@@ -66,7 +66,7 @@ class Blocks(Method):
             else:
                 for index, group in enumerate(groups[:count]):
                     part, members = family._block(index, count) or (None, None)
-                    if part is not None:
+                    if part is not None and members is not None:
                         own = backend.gather(weights, backend.asarray(members)) if weights.ndim else weights
                         group.append((part._bind(backend, tuple(x.shape), x.dtype), own))
         # Steps of the golden ratio put each block far from the last few.
@@ -84,7 +84,9 @@ class Blocks(Method):
         backend = problem.backend
         x, period, gained = state.x, state.memory, backend.zeros(())
         for block in self._blocks:
-            at, multiple, lost = block(x), self.relaxation, 0.0
+            at = block(x)
+            multiple: ArrayOrFloat = self.relaxation
+            lost: ArrayOrFloat = 0.0
             if self.long_step is not None:
                 multiple, lost, period = self.long_step._stretch(backend, period, cut_squared(block, at), multiple)
             x, gain = step_to_cut(block, x, at, multiple, lost)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.core.checks import as_count
 from feasibly.core.nnls import cut_multipliers
 from feasibly.core.vectors import combine, project_rows, squared_norm
@@ -110,7 +110,9 @@ class CutMemory(Method):
             (origin, normal, gap, nn, error, clearance),
             (x, at.d, at.s, at.dd, own_error, problem.clearance(at)),
         )
-        factor, multiple, lost = backend.ratio(gap, nn), 1.0, 0.0
+        factor = backend.ratio(gap, nn)
+        multiple: ArrayOrFloat = 1.0
+        lost: ArrayOrFloat = 0.0
         if self.long_step is not None:
             multiple, lost, period = self.long_step._stretch(backend, cuts.period, factor * gap)
             cuts = cuts._replace(period=period)

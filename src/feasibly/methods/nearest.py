@@ -7,7 +7,7 @@ minimises  pull * |x - anchor|^2 + s(x)  over the sets as the corrections shift 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Booleans
 from feasibly.backends.base import Backend
 from feasibly.core.vectors import dot, norm
 from feasibly.methods.base import Method, State, arrive
@@ -128,7 +128,7 @@ class Nearest(Method):
         size = _involved(backend, state.x, anchor, at.d)
         noise = 4 * eps * (size + problem.magnitude + xp.sqrt(problem.total * at.s))
 
-        def busy(inner: State) -> Array:
+        def busy(inner: State) -> Booleans:
             return xp.sqrt(inner.at.dd) > xp.maximum(0.1 * pull * change, noise)
 
         def improve(inner: State) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_between, as_count
 from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
@@ -56,7 +56,7 @@ class NonMonotone(Method):
         return Period(backend.full((), self.start, backend.index), backend.zeros(()), recent, backend.zeros(()))
 
     def _stretch(
-        self, backend: Backend, period: Period, squared: Array, relaxation: float = 1.0
+        self, backend: Backend, period: Period, squared: Array, relaxation: ArrayOrFloat = 1.0
     ) -> tuple[Array, Array, Period]:
         """The multiple to take of a projection t with |t|^2 = `squared`.
 

@@ -50,7 +50,7 @@ def swept(problem: Problem, x: Array) -> tuple[Array, int]:
         violated = 0
         for family, order in zip(problem.families, orders, strict=True):
             x, moved = sweep(family, x, order, 1.0, True)
-            violated += int(moved.sum())
+            violated += int(problem.backend.xp.sum(moved))
         if not 0 < violated < _THINNING * min(before, sum(map(len, orders))):
             break
         before = violated

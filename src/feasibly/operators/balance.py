@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 from feasibly.operators.base import Operator
 
@@ -38,7 +37,7 @@ def even_units(
     return backend.whilst(busy, improve, start)[0] ** (1 / _POWER)
 
 
-def powers_of_two(backend: Backend, units: Array, known: Array, real: Any) -> Array:
+def powers_of_two(backend: Backend, units: Array, known: Array, real: DType) -> Array:
     """The units rounded so that scaling by them is exact, and centred on 1. Those not known are 1."""
     xp = backend.xp
     known = known & (units > 0) & (units < math.inf)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_floats
@@ -65,7 +65,7 @@ class Operator(Node):
         if shape != self.input_shape and not (vector and math.prod(shape) == self.shape[1]):
             raise ValueError(f"x has shape {shape}, but A takes shape {self.input_shape}")
 
-    def _bound(self, backend: Backend, dtype: Any) -> "Operator":
+    def _bound(self, backend: Backend, dtype: DType) -> "Operator":
         """`_bind`, done once for each backend and precision."""
         real = backend.real_dtype(dtype)
         if backend.is_tracing():
@@ -79,7 +79,7 @@ class Operator(Node):
             )
         return bound
 
-    def _bind(self, backend: Backend, real: Any) -> "Operator":
+    def _bind(self, backend: Backend, real: DType) -> "Operator":
         return attach(backend, self, real)
 
     def _forward(self, x: Array) -> Array:
@@ -94,7 +94,7 @@ class Operator(Node):
     def _flat_adjoint(self, y: Array) -> Array:
         return self._backend.flat(self._adjoint(self._backend.xp.reshape(y, self.output_shape)))
 
-    def _row(self, index: Array, dtype: Any) -> Array:
+    def _row(self, index: Array, dtype: DType) -> Array:
         """The conjugate of one row."""
         backend = self._backend
         unit = backend.cast(backend.arange(self.shape[0]) == index, dtype)
@@ -106,7 +106,7 @@ class Operator(Node):
         turned = self._flat_adjoint(1j * backend.cast(unit, complex_dtype))
         return backend.cast(row, complex_dtype) - 1j * backend.cast(turned, complex_dtype)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         """The squared norm of each row, flat and wide. `_norm_error` says how far off the norms may be."""
         backend, (rows, columns) = self._backend, self.shape
 
@@ -128,7 +128,7 @@ class Operator(Node):
         measured = type(self)._row_squares is Operator._row_squares
         return 1.6 if measured and min(self.shape) > _MOST_PRODUCTS else 1.0
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         """The squared operator norm, near enough to serve as a scale."""
         backend, columns = self._backend, self.shape[1]
 
@@ -141,11 +141,11 @@ class Operator(Node):
         start = (signs(backend, backend.zeros((), backend.index), columns, real) + 0.7) / math.sqrt(columns)
         return backend.fori(5, iterate, (start, backend.zeros(())))[1]
 
-    def _entrywise(self, power: float, real: Any) -> "Operator | None":
+    def _entrywise(self, power: float, real: DType) -> "Operator | None":
         """The operator with entries |a|^power where a is not 0, if that is cheap."""
         return None
 
-    def _profile(self, power: float, real: Any) -> "Operator | None":
+    def _profile(self, power: float, real: DType) -> "Operator | None":
         """As `_entrywise`, but the entries need only be of the right size."""
         return self._entrywise(power, real)
 
@@ -191,7 +191,7 @@ def is_real_linear(bound: Operator) -> bool:
     return any(part._real_linear for part in parts_of(bound))
 
 
-def _has_complex_adjoint(bound: Operator, dtype: Any) -> bool:
+def _has_complex_adjoint(bound: Operator, dtype: DType) -> bool:
     backend = bound._backend
 
     def ask() -> bool:
@@ -201,7 +201,7 @@ def _has_complex_adjoint(bound: Operator, dtype: Any) -> bool:
     return not is_real_linear(bound) or bound._remember("complex adjoint", ask)
 
 
-def takes_complex(operator: Operator, backend: Backend, dtype: Any) -> bool:
+def takes_complex(operator: Operator, backend: Backend, dtype: DType) -> bool:
     """Whether the adjoint of complex data is complex. If not, x must be real. `dtype` gives only the precision.
 
     It binds the operator. Only one that holds a real-linear `LinearMap` is also called, once.
@@ -210,7 +210,7 @@ def takes_complex(operator: Operator, backend: Backend, dtype: Any) -> bool:
         return _has_complex_adjoint(operator._bound(backend, backend.real_dtype(dtype)), dtype)
 
 
-def require_matrix(bound: Operator, dtype: Any, user: str) -> None:
+def require_matrix(bound: Operator, dtype: DType, user: str) -> None:
     """Insist that the rows of a bound operator say what it does to an x of this dtype."""
     if bound._backend.is_complex(dtype) and is_real_linear(bound):
         raise ValueError(
@@ -231,7 +231,7 @@ def _gain(operator: Operator, like: Array) -> Array:
     return operator._norm_squared(like.dtype)
 
 
-def derived(operator: Operator, real: Any, *, rows: bool) -> Array:
+def derived(operator: Operator, real: DType, *, rows: bool) -> Array:
     """The squared norms of a bound operator's rows, or its own, computed once."""
     backend = operator._backend
 
@@ -251,7 +251,7 @@ class Adjoint(Operator):
     def H(self) -> Operator:
         return self.operator
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         return attach(backend, self, real, operator=self.operator._bound(backend, real))
 
     def _forward(self, x: Array) -> Array:
@@ -260,7 +260,7 @@ class Adjoint(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self.operator._forward(y)
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         return self.operator._norm_squared(real)
 
     def _spread(self, sizes: Array, adjoint: bool = False) -> Array:
@@ -277,11 +277,11 @@ class Product(Operator):
         self.input_shape, self.output_shape = inner.input_shape, outer.output_shape
         self._complex, self._has_units = outer._complex or inner._complex, inner._has_units
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         outer, inner = self.outer._bound(backend, real), self.inner._bound(backend, real)
         return attach(backend, self, real, outer=outer, inner=inner)
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         return self.outer._norm_squared(real) * self.inner._norm_squared(real)
 
     def _forward(self, x: Array) -> Array:
@@ -290,7 +290,7 @@ class Product(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self.inner._adjoint(self.outer._adjoint(y))
 
-    def _profile(self, power: float, real: Any) -> Operator | None:
+    def _profile(self, power: float, real: DType) -> Operator | None:
         outer, inner = self.outer._profile(power, real), self.inner._profile(power, real)
         return None if outer is None or inner is None else self._replace(outer=outer, inner=inner, _complex=False)
 
@@ -299,7 +299,7 @@ class Product(Operator):
         return second._spread(first._spread(sizes, adjoint), adjoint)
 
 
-def powers(backend: Backend, entries: Array, power: float, real: Any) -> Array:
+def powers(backend: Backend, entries: Array, power: float, real: DType) -> Array:
     """|a|^power, and 0 where a is 0."""
     if power == 0:
         return backend.cast(entries != 0, real)

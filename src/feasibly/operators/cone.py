@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.backends.selector import Neutral
 from feasibly.core.checks import as_between, as_count, as_shape
@@ -51,7 +51,7 @@ class _Geometry(NamedTuple):
         return rays._replace(level=level.view(Neutral), plane=plane.view(Neutral), rows=len(rows))
 
 
-def _tables(plane: Shape, angles: np.ndarray, geometry: _Geometry, bins: range) -> tuple[Array, Array]:
+def _tables(plane: Shape, angles: np.ndarray, geometry: _Geometry, bins: range) -> tuple[np.ndarray, np.ndarray]:
     """Those of `ConeRays`."""
     (source, scale, center, *_), (top, right) = geometry, (np.array(plane) - 1) / 2
     steep, offsets, slopes = crossings(plane, *fan_lines(angles, (np.array(bins) - center) * scale, source, source))
@@ -97,7 +97,7 @@ class ConeBeam(Operator):
     _rays: ConeRays
     _turn: Resampling | None = None  # made on binding: it is large, and a beam may be used only in parts
     _reach = 1  # of the interpolation on a rolled detector
-    _windows: Array | None = None  # on a mesh: the rows that see each device's slab
+    _windows: Any = None  # on a mesh: the rows that see each device's slab
 
     def __init__(
         self,
@@ -183,7 +183,7 @@ class ConeBeam(Operator):
         low, high = level + (self._heights(slices) + np.array([-slack, slack])) / math.cos(roll)
         return range(max(math.ceil(low), 0), min(math.floor(high) + 1, rows))
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         # All that depends on the geometry is in the arrays, so a compiled solve serves any of one shape.
         turn = self._remember("turn", self._resampling) if self.geometry and self.geometry.roll else self._turn
         parts = {"_rays": attach(backend, self._rays, real), "_turn": turn and turn._bind(backend, real)}
@@ -239,7 +239,7 @@ class ConeBeam(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._backend.by_parts(functools.partial(self._backend.jit(ConeBeam._smear), self), y)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         """A rolled detector's ray mixes four upright ones, and is given the same mix of their norms."""
         backend, xp = self._backend, self._backend.xp
         squares = self._upright(backend.full(self.input_shape, 1.0, real), squared=True)
@@ -251,15 +251,15 @@ class ConeBeam(Operator):
     def _norm_error(self) -> float:
         return 1.0 if self._turn is None else 2.0
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         """From a flat volume, which is near the leading singular vector."""
         sums = self._integrate(self._backend.full(self.input_shape, 1.0, real))
         return dot(self._backend, sums, sums) / float(self.shape[1])
 
-    def _entrywise(self, power: float, real: Any) -> Operator | None:
+    def _entrywise(self, power: float, real: DType) -> Operator | None:
         return self if power == 1 else None
 
-    def _profile(self, power: float, real: Any) -> Operator:
+    def _profile(self, power: float, real: DType) -> Operator:
         return self._bind(self._backend, real)
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any] | None:

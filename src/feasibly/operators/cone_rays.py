@@ -24,7 +24,7 @@ class ConeRays(Node):
     `cameras` is (views, 2, 3): the quotient of its products with a voxel's (row, column, 1) is the voxel's bin.
     """
 
-    def __init__(self, table: Array, cameras: Array, level: Array, plane: Array, rows: int, group: int) -> None:
+    def __init__(self, table: Array, cameras: Array, level: Any, plane: Any, rows: int, group: int) -> None:
         self.table, self.cameras, self.level, self.plane = table, cameras, level, plane
         self.rows, self.group = rows, group
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.backends.selector import move
 from feasibly.core.checks import as_data, as_shape
@@ -70,7 +70,7 @@ class Convolution(Operator):
         # that the FFT's own padding serves its adjoint.
         self._origins = tuple(width - 1 if boundary == "valid" else width // 2 for width in widths)
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         padded = move(backend, self.psf, real)
         for axis, (size, width, origin) in enumerate(zip(self._sizes, self.psf.shape, self._origins, strict=True)):
             padded = backend.xp.roll(backend.pad(padded, axis, 0, size - width), -origin, axis=axis)
@@ -85,10 +85,10 @@ class Convolution(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._filter(y, self.input_shape, adjoint=True)
 
-    def _with(self, psf: Array, real: Any) -> Operator:
+    def _with(self, psf: Array, real: DType) -> Operator:
         return self._replace(psf=psf)._bind(self._backend, real)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         backend = self._backend
         squares = backend.widen(self.psf) ** 2
         total = backend.xp.sum(squares)
@@ -97,10 +97,10 @@ class Convolution(Operator):
         sums = self._with(squares, backend.wide)._flat_forward(backend.full(self.input_shape, 1.0))
         return backend.xp.where(sums > 16 * backend.eps(backend.wide) * total, sums, 0.0)
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         return self._backend.widen(self._backend.xp.max(self._backend.squares(self._spectrum)))
 
-    def _entrywise(self, power: float, real: Any) -> Operator:
+    def _entrywise(self, power: float, real: DType) -> Operator:
         return self._with(powers(self._backend, self.psf, power, real), real)
 
     def _spread(self, sizes: Array, adjoint: bool = False) -> Array:

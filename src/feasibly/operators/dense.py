@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType, added
 from feasibly.backends.base import Backend, tuned
 from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_floats, require
@@ -41,7 +41,7 @@ def require_finite_rows(name: str, matrix: Array) -> None:
         require(xp.isfinite(matrix), f"{name} is NaN or infinite")
 
 
-def move_rows(backend: Backend, matrix: Array, real: Any) -> Array:
+def move_rows(backend: Backend, matrix: Array, real: DType) -> Array:
     """Move a large matrix. The CPU kernels read either precision, which spares a converted copy."""
     return move(backend, matrix, None if backend.name == "numpy" else real)
 
@@ -72,7 +72,7 @@ class Dense(Operator):
         dense._backend = backend
         return dense
 
-    def _bound(self, backend: Backend, dtype: Any) -> Operator:
+    def _bound(self, backend: Backend, dtype: DType) -> Operator:
         # Nothing is remembered: the matrix is the user's, who may have changed it since the last solve.
         return attach(backend, self, dtype, matrix=move_rows(backend, self.matrix, dtype))
 
@@ -95,15 +95,15 @@ class Dense(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._product(y, adjoint=True)
 
-    def _row(self, index: Array, dtype: Any) -> Array:
+    def _row(self, index: Array, dtype: DType) -> Array:
         backend = self._backend
         row = backend.conj(backend.row(self.matrix, index))
         return backend.cast(row, backend.complex_dtype(dtype) if self._complex else dtype)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         return dense_row_squares(self._backend, self.matrix)
 
-    def _entrywise(self, power: float, real: Any) -> Operator:
+    def _entrywise(self, power: float, real: DType) -> Operator:
         return _Magnitudes(self, power)
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any]:
@@ -124,7 +124,7 @@ class _Magnitudes(Operator):
         self.matrix, self.power, self._backend = dense.matrix, power, dense._backend
         self.input_shape, self.output_shape = dense.input_shape, dense.output_shape
 
-    def _entries(self, rows: slice, dtype: Any) -> Array:
+    def _entries(self, rows: slice, dtype: DType) -> Array:
         return powers(self._backend, self.matrix[rows, :], self.power, dtype)
 
     def _forward(self, x: Array) -> Array:
@@ -132,4 +132,4 @@ class _Magnitudes(Operator):
         return self._backend.xp.concat([self._entries(rows, x.dtype) @ x for rows in chunks])
 
     def _adjoint(self, y: Array) -> Array:
-        return sum(y[rows] @ self._entries(rows, y.dtype) for rows in self._backend.row_chunks(self.matrix))
+        return added(y[rows] @ self._entries(rows, y.dtype) for rows in self._backend.row_chunks(self.matrix))

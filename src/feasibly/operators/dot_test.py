@@ -1,11 +1,10 @@
 """The dot test of an adjoint that the user wrote: Re <A x, y> = Re <x, A* y>."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.vectors import dot, norm
 
@@ -15,7 +14,7 @@ _TOLERANCE = 1e-4
 _CAUSE_TOLERANCE = 1e-2
 
 
-def random_array(backend: Backend, seed: int, shape: Shape, dtype: Any) -> Array:
+def random_array(backend: Backend, seed: int, shape: Shape, dtype: DType) -> Array:
     """Gaussian entries. They have zero mean, as positive ones let many wrong adjoints pass."""
     draw = np.random.default_rng(seed).standard_normal
     return backend.asarray(draw(shape) + 1j * draw(shape) if backend.is_complex(dtype) else draw(shape), dtype)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.core.nodes import attach
@@ -43,7 +43,7 @@ class Foreign(Operator):
         self.output_shape, self.input_shape = (int(operator.shape[0]),), (int(operator.shape[1]),)
         self._complex = np.dtype(getattr(operator, "dtype", None)).kind == "c"
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         tester = backend if backend.calls_on_device else NUMPY
         attach(tester, self, tester.wide)._check_adjoint()
         return attach(backend, self, real)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.core.checks import as_axes, as_shape
 from feasibly.operators.base import Operator
 
@@ -46,13 +46,13 @@ class Fourier(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._transform(self._backend.fft.ifftn, y)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         return self._backend.full((self.shape[0],), 1.0)
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         return self._backend.full((), 1.0)
 
-    def _profile(self, power: float, real: Any) -> Operator:
+    def _profile(self, power: float, real: DType) -> Operator:
         return _Totals(self, math.prod(self.input_shape[axis] for axis in self.axes) ** (-power / 2))
 
 

@@ -2,9 +2,8 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_axes, as_shape
 from feasibly.operators.base import Operator
@@ -57,12 +56,12 @@ class Gradient(Operator):
     def _adjoint(self, y: Array) -> Array:
         return differences_adjoint(self._backend, y, self.axes, self._join)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         backend, twos = self._backend, self._backend.full(self.input_shape, 2.0)
         return backend.flat(backend.xp.stack([backend.pad(_trim(twos, a, first=True), a, 0, 1) for a in self.axes]))
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         return self._backend.full((), 4.0 * len(self.axes))
 
-    def _profile(self, power: float, real: Any) -> Operator:
+    def _profile(self, power: float, real: DType) -> Operator:
         return self._replace(_join=operator.add)

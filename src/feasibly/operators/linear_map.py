@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape, is_array
+from feasibly.backends.arrays import Array, DType, Shape, is_array
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import move
@@ -133,7 +133,7 @@ class LinearMap(Operator):
         plain = tuple((name, value.held if isinstance(value, _ByIdentity) else value) for name, value in static)
         return Node._unflatten((cls, names, plain), children)
 
-    def _moved(self, backend: Backend, precision: Any) -> "LinearMap":
+    def _moved(self, backend: Backend, precision: DType) -> "LinearMap":
         def moved(value: Any) -> Any:
             if isinstance(value, tuple | list) and any(map(is_array, value)):
                 items = [moved(item) for item in value]
@@ -142,7 +142,7 @@ class LinearMap(Operator):
 
         return self._replace(**{name: moved(value) for name, value in self._fields().items()})
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         single = backend.is_single(real)
         # Apart from the bound copy, which is not kept while JAX traces.
         signature = self._remember(("signature", backend, single), lambda: self._signature(backend, real))
@@ -153,7 +153,7 @@ class LinearMap(Operator):
     def _on_host(self, single: bool) -> Any:
         return self._bound(NUMPY, np.float32 if single else np.float64)
 
-    def _signature(self, backend: Backend, real: Any) -> Signature | None:
+    def _signature(self, backend: Backend, real: DType) -> Signature | None:
         """How to call the functions on the backend, or None if they have to run on the host."""
         try:
             return find_signature(self, backend, real)
@@ -242,6 +242,6 @@ class _OnHost(Operator):
         return backend.xp.reshape(back, self.input_shape)
 
 
-def _like(backend: Backend, array: Array, is_complex: bool) -> Any:
+def _like(backend: Backend, array: Array, is_complex: bool) -> DType:
     """A dtype of the array's precision."""
     return backend.complex_dtype(array.dtype) if is_complex else backend.real_dtype(array.dtype)

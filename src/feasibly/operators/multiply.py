@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.selector import backend_of
 from feasibly.core.checks import as_data, as_mask, as_shape
 from feasibly.operators.base import Operator, Product, powers
@@ -57,13 +57,13 @@ class Multiply(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._gathered(self._backend.conj(self.factors) * y)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         return self._backend.flat(self._squares())
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         return self._backend.xp.max(self._gathered(self._squares()))
 
-    def _profile(self, power: float, real: Any) -> Operator:
+    def _profile(self, power: float, real: DType) -> Operator:
         return self._replace(factors=powers(self._backend, self.factors, power, real), _complex=False)
 
 

@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, added
 from feasibly.backends.base import Backend, tuned
 from feasibly.backends.selector import move
 
@@ -102,10 +102,10 @@ def removed_from(backend: Backend, x: Array, pilot: Array, floor: Array, bands: 
     starts, index = 2 * backend.arange((planes + 3) // 2) - 2, backend.arange(planes)
 
     def along(array: Array, taps: np.ndarray) -> Array:
-        return sum(float(tap) * mirrored(backend, array, 1, starts + k) for k, tap in enumerate(taps) if tap)
+        return added(float(tap) * mirrored(backend, array, 1, starts + k) for k, tap in enumerate(taps) if tap)
 
     floor = floor if floor.shape[1] == 1 else along(floor, np.array([0, 0.5, 0.5, 0]))
-    total: Array = 0
+    total: Any = 0
     for frequency, wave in enumerate(cosines(_DEPTH)):
         own = along(x, wave)
         part = flat(own, own if pilot is x else along(pilot, wave), floor, means=frequency > 0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape, is_array
+from feasibly.backends.arrays import Array, DType, Shape, is_array
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import backend_of, imported_backends, move
 from feasibly.core.nodes import arrays_in
@@ -62,11 +62,11 @@ class Signature(NamedTuple):
     real_output: bool = False  # even for a complex x
     domain: Domain = Domain.COMPLEX
 
-    def dtype(self, backend: Backend, is_complex: bool) -> Any:
+    def dtype(self, backend: Backend, is_complex: bool) -> DType:
         real = backend.xp.float32 if self.single else backend.xp.float64
         return backend.complex_dtype(real) if is_complex else real
 
-    def input_dtype(self, backend: Backend, complex_x: bool) -> Any:
+    def input_dtype(self, backend: Backend, complex_x: bool) -> DType:
         return self.dtype(backend, complex_x or self.needs_complex)
 
     def has_complex_image(self, complex_x: bool) -> bool:
@@ -103,7 +103,7 @@ def call_forward(backend: Backend, functions: Functions, x: Array) -> Array:
     return _call(backend, "forward", functions.forward, x, functions.output_shape)
 
 
-def call_adjoint(backend: Backend, functions: Functions, y: Array, dtype: Any) -> Array:
+def call_adjoint(backend: Backend, functions: Functions, y: Array, dtype: DType) -> Array:
     """`dtype` is that of x, at which a missing adjoint is derived."""
 
     def derive() -> Callable[[Array], Array]:
@@ -117,7 +117,7 @@ def call_adjoint(backend: Backend, functions: Functions, y: Array, dtype: Any) -
 
 
 @contextlib.contextmanager
-def _trial(name: str, backend: Backend, dtype: Any) -> Iterator[None]:
+def _trial(name: str, backend: Backend, dtype: DType) -> Iterator[None]:
     """Turn a function's refusal of an array into a `CallError`. Dropping an imaginary part with a warning is one."""
     try:
         with warnings.catch_warnings():
@@ -313,7 +313,7 @@ class _Probe:
         return Domain.COMPLEX if linear else Domain.REAL_LINEAR
 
 
-def find_signature(functions: Functions, backend: Backend, real: Any) -> Signature:
+def find_signature(functions: Functions, backend: Backend, real: DType) -> Signature:
     """Check the functions on a backend, in the precision of `real` if they take it."""
     if functions.adjoint is None and not backend.differentiates:
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import Neutral
@@ -60,7 +60,7 @@ class Sparse(Operator):
     def _portable(self) -> "Segmented":
         return self._remember("segments", lambda: Segmented(self.matrix))
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         native = backend.sparse(self.matrix, real)
         if native is None:
             return self._portable()._bind(backend, real)
@@ -72,10 +72,10 @@ class Sparse(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._native.adjoint(y)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         return self._native.row_squares()
 
-    def _entrywise(self, power: float, real: Any) -> Operator:
+    def _entrywise(self, power: float, real: DType) -> Operator:
         def build() -> Operator | None:
             matrix, backend = self.matrix, self._backend
             same = power == 1 and self._single == backend.is_single(real)
@@ -163,7 +163,7 @@ class Segmented(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._product(self.columns, y, self.shape[1])
 
-    def _row(self, index: Array, dtype: Any) -> Array:
+    def _row(self, index: Array, dtype: DType) -> Array:
         backend, xp = self._backend, self._backend.xp
         pieces = backend.row(self.firsts, index) + backend.arange(self.longest)
         own = pieces < backend.row(self.firsts, index + 1)
@@ -171,12 +171,12 @@ class Segmented(Operator):
         values = backend.conj(values) * backend.cast(own, values.dtype)[:, None]
         return backend.scatter_add(self.shape[1], backend.flat(columns), backend.flat(values))
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         backend = self._backend
         sums = backend.xp.sum(backend.widen(backend.xp.abs(self.rows.values)) ** 2, axis=1)
         return backend.scatter_add(self.shape[0], self.rows.owners, sums)
 
-    def _entrywise(self, power: float, real: Any) -> Operator:
+    def _entrywise(self, power: float, real: DType) -> Operator:
         rows, columns = (
             part._replace(values=powers(self._backend, part.values, power, real)) for part in (self.rows, self.columns)
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.backends.selector import Neutral, to_host
 from feasibly.core.checks import as_between, as_count, as_data, as_shape
@@ -109,7 +109,7 @@ class XRay(Operator):
         self.geometry = middle, spacing, None if fan is None else (float(fan[0]), float(fan[1]))
         self._rays, self._places, self._members = _lay_out(plane, normals, distances, spacing if fan is None else None)
 
-    def _bind(self, backend: Backend, real: Any) -> Operator:
+    def _bind(self, backend: Backend, real: DType) -> Operator:
         # All that depends on the geometry is in the arrays, so a compiled solve serves any of one shape.
         rays = tuple(attach(backend, group, real) for group in self._rays)
         return attach(backend, self, real, geometry=None, angles=None, _rays=rays)
@@ -149,7 +149,7 @@ class XRay(Operator):
     def _adjoint(self, y: Array) -> Array:
         return self._backend.by_parts(functools.partial(self._backend.jit(XRay._smear), self), y)
 
-    def _row_squares(self, real: Any) -> Array:
+    def _row_squares(self, real: DType) -> Array:
         backend, plane = self._backend, self.input_shape[-2:]
         each = self._integrate(backend.full(plane, 1.0, real), squared=True)
         squares = backend.flat(backend.xp.broadcast_to(each, (each.shape[0], self._slices, each.shape[2])))
@@ -157,16 +157,16 @@ class XRay(Operator):
         graze = 4 * backend.eps(real) * max(plane)
         return backend.widen(backend.xp.where(squares > graze**2, squares, 0.0))
 
-    def _norm_squared(self, real: Any) -> Array:
+    def _norm_squared(self, real: DType) -> Array:
         """From a flat image, which is near the leading singular vector."""
         plane = self.input_shape[-2:]
         sums = self._integrate(self._backend.full(plane, 1.0, real), squared=False)
         return dot(self._backend, sums, sums) / math.prod(plane)
 
-    def _entrywise(self, power: float, real: Any) -> Operator | None:
+    def _entrywise(self, power: float, real: DType) -> Operator | None:
         return self if power == 1 else None
 
-    def _profile(self, power: float, real: Any) -> Operator:
+    def _profile(self, power: float, real: DType) -> Operator:
         return self._bind(self._backend, real)
 
     def _block(self, index: int, count: int) -> tuple[Operator, Any] | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import backend_of, move
@@ -92,7 +92,7 @@ class Affine(ConvexSet):
         self.b = as_data("b", b)
         check_fits("b", self.b, self.A.output_shape, "A x")
 
-    def _matrix(self, backend: Backend, dtype: Any) -> Array:
+    def _matrix(self, backend: Backend, dtype: DType) -> Array:
         if isinstance(self.A, Dense):
             return self.A.matrix
         if any(isinstance(part, LinearMap) for part in parts_of(self.A)):  # it may take only the solve's own arrays
@@ -101,10 +101,10 @@ class Affine(ConvexSet):
             rows, numbers = backend.jit(_row_like), backend.arange(self.A.shape[0])
             like = backend.zeros((), real)
             return backend.conj(backend.xp.stack([rows(own, numbers[k], like) for k in range(self.A.shape[0])]))
-        operator = self.A._bound(NUMPY, np.float64)
+        operator: Any = self.A._bound(NUMPY, np.float64)
         return np.stack([operator._row(row, np.float64).conj() for row in range(self.A.shape[0])])
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         xp = backend.xp
         self.A._check_input(shape)
         given = self._matrix(backend, dtype)

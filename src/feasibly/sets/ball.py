@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_data, as_radius, check_fits
 from feasibly.core.nodes import attach
@@ -23,7 +23,7 @@ class NormBall(ConvexSet):
         self.radius = as_radius("radius", radius)
         self.center = as_data("center", center)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         check_fits("center", self.center, shape)
         ball = attach(backend, self, dtype, _entries=math.prod(shape))
         require_room("center", ball.center, backend, dtype)

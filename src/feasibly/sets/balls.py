@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape, added
 from feasibly.backends.base import Backend, tuned
 from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_floats, as_radius, check_fits
@@ -79,7 +79,7 @@ class Balls(Family):
         self.radii = as_radius("radii", radii, single=False)
         check_fits("radii", self.radii, (self._size,), "the list of centers")
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         xp, own = backend.xp, tuple(self.centers.shape)
         if own[1:] != shape and own[1:] != (math.prod(shape),):
             raise ValueError(f"centers has shape {own}, but x of shape {shape} needs {(self._size, *shape)}")
@@ -126,7 +126,7 @@ class Balls(Family):
         """That of the one ball in which the weighted mean of |z - center|^2 - radius^2 is at most 0."""
         backend, xp, lengths = self._backend, self._backend.xp, self._lengths(x)
         shares = self._multipliers(lengths, weights)
-        offset = sum(
+        offset = added(
             xp.sum(shares[rows][:, None] * (backend.cast(self.centers[rows, :], x.dtype) - backend.flat(x)), axis=0)
             for rows in backend.row_chunks(self.centers)
         )

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move, select_backend
 from feasibly.core.checks import as_floats, as_radius, require
@@ -64,7 +64,7 @@ class Family(Node):
         with backend.context():
             return self._bind(backend, tuple(point.shape), point.dtype), point
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> "Family":
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> "Family":
         return attach(backend, self, dtype)
 
     def _share(self, x: Array, weights: Array) -> Share:
@@ -91,12 +91,12 @@ class Family(Node):
         return self._backend.zeros(())
 
 
-def require_real(family: Family, backend: Backend, dtype: Any) -> None:
+def require_real(family: Family, backend: Backend, dtype: DType) -> None:
     if backend.is_complex(dtype):
         raise ValueError(f"{type(family).__name__} needs a real x, but x is complex")
 
 
-def require_room(name: str, data: Array, backend: Backend, dtype: Any) -> None:
+def require_room(name: str, data: Array, backend: Backend, dtype: DType) -> None:
     """Insist that x is complex if data in x's own space is."""
     if backend.is_complex(data.dtype) and not backend.is_complex(dtype):
         raise ValueError(f"{name} is complex but x is real: start from a complex x, or use a Preimage")

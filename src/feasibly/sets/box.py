@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_bounds, check_fits
 from feasibly.operators.slabs import onto_interval
@@ -35,7 +35,7 @@ class Box(Separable):
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = as_bounds(lower, upper)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         require_real(self, backend, dtype)
         check_fits("lower", self.lower, shape)
         check_fits("upper", self.upper, shape)

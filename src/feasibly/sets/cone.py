@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import norm
@@ -22,7 +22,7 @@ class SecondOrderCone(ConvexSet):
 
     _least: Array
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         require_real(self, backend, dtype)
         if len(shape) != 1:
             raise ValueError(f"SecondOrderCone needs a vector, but x has shape {shape}")

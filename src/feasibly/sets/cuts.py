@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 from feasibly.core.vectors import dot, norm, safe_norm
 from feasibly.operators.base import Operator
@@ -56,7 +56,7 @@ def no_tilt(backend: Backend, x: Array) -> Tilt:
     return Tilt(backend.zeros((), backend.real_dtype(x.dtype)), backend.zeros(()))
 
 
-def sum_error(backend: Backend, dtype: Any, terms: int) -> float:
+def sum_error(backend: Backend, dtype: DType, terms: int) -> float:
     """A bound on the rounding error of a sum, as a share of the sum of its terms' sizes.
 
     In double precision it is the worst case. That would rule out most proofs in single precision, which

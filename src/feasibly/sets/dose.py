@@ -4,7 +4,7 @@ import math
 import numbers
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move
 from feasibly.core.checks import as_bounds, as_mask, check_fits
@@ -49,7 +49,7 @@ class DoseVolume(ConvexSet):
         self.share = float(share)
         self.mask = as_mask("mask", mask)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         require_real(self, backend, dtype)
         for name in ("lower", "upper", "mask"):
             check_fits(name, getattr(self, name), shape)

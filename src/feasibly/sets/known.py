@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_axes, as_floats, as_mask, check_fits, require
@@ -41,7 +41,7 @@ class KnownValues(Separable):
     def __init__(self, mask: Any, values: Any) -> None:
         self.mask, self.values = _known(mask, values)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         check_fits("mask", self.mask, shape)
         check_fits("values", self.values, shape)
         known = attach(backend, self, dtype)
@@ -71,7 +71,7 @@ class KnownFourier(ConvexSet):
         self.mask, self.values = _known(mask, values)
         self.axes = tuple(axes) if isinstance(axes, list) else axes
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         xp, axes = backend.xp, as_axes(self.axes, len(shape))
         check_fits("mask", self.mask, shape)
         check_fits("values", self.values, shape)

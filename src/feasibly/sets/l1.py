@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_axes
 from feasibly.sets.ball import NormBall
@@ -63,7 +63,7 @@ class L21Ball(L1Ball):
         super().__init__(radius, center=center)
         self.axis = tuple(axis) if isinstance(axis, tuple | list) else axis
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         return super()._bind(backend, shape, dtype)._replace(axis=as_axes(self.axis, len(shape)))
 
     def _lengths(self, offset: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.vectors import safe_norm
 from feasibly.sets.ball import NormBall, ball_breach
@@ -21,7 +21,7 @@ class NuclearBall(NormBall):
            [0. , 0.5]])
     """
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         if len(shape) != 2:
             raise ValueError(f"NuclearBall needs a matrix, but x has shape {shape}")
         return super()._bind(backend, shape, dtype)

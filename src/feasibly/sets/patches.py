@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_axes, as_data, as_radius, check_fits, require
 from feasibly.core.nodes import attach
@@ -53,7 +53,7 @@ class PatchBall(Family):
         require(self.floor > 0, "floor is not positive")
         self.axes: Any = tuple(axes) if isinstance(axes, list) else axes
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         require_real(self, backend, dtype)
         axes = as_axes(self.axes, len(shape))
         if len(axes) not in (2, 3):

@@ -1,11 +1,11 @@
 """{x: A x in Q}. With r = P_Q(A x) - A x, every member z has <A* r, z - x> >= |r|^2."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import backend_of
@@ -44,7 +44,7 @@ def _excess(target: Family, image: Array) -> Callable[[Figures], Array]:
     if has(target, Sized):
         return target._excess(image)
     if not target._exact:
-        return lambda figures: figures.excess
+        return lambda figures: cast(Array, figures.excess)
     backend, squares = target._backend, squared_norm(target._backend, image)
     return lambda figures: backend.ratio(figures.distance, backend.xp.sqrt(backend.read(squares)))
 
@@ -80,7 +80,7 @@ class Preimage(Family):
         self.target = target
         self._convex, self._opaque = target._convex, target._opaque or holds_foreign(self.A)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         self.A._check_input(shape)
         operator = self.A._bound(backend, dtype)
         complex_data = any(backend_of(data).is_complex(data.dtype) for _, data in arrays_in(self.target, ""))

@@ -114,7 +114,7 @@ class Problem(Node):
         backend = self.backend
         own = team.attempt(lambda: self._own_pass(self._shares(self.outside(x)), x)[1]()) or self._own_pass([], x)[1]()
         rules = {"s": "sum", "proximity": "sum", "distance": "max", "gap": "max", "excess": "max", "xx": "same"}
-        merged = team.merge(backend, [getattr(own, name) for name in rules], list(rules.values()))
+        merged: Any = team.merge(backend, [getattr(own, name) for name in rules], list(rules.values()))
         d = team.add(backend, own.d)
         return own._replace(d=d, dd=backend.read(dot(backend, d, d)), **dict(zip(rules, merged, strict=True)))
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move
 from feasibly.core.checks import as_number
@@ -33,7 +33,7 @@ class PositiveSemidefinite(ConvexSet):
         # A checkpoint's fingerprint passes over None, and so matches that of a set which had no such argument.
         self.floor = None if isinstance(floor, int | float) and floor == 0 else as_number("floor", floor)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"PositiveSemidefinite needs a square matrix, but x has shape {shape}")
         eye = backend.eye(shape[0])

@@ -37,7 +37,8 @@ class Share:
             self._figures = self._measure()
         return self._figures
 
-    def with_displacement(self, d: Array) -> "Share":
+    def with_displacement(self, d: Any) -> "Share":
+        """With another d, or with None to free the array when only the figures are needed."""
         return Share(d, self._measure)
 
     @property

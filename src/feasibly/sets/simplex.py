@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_radius
 from feasibly.core.vectors import dot, norm
@@ -26,7 +26,7 @@ class Simplex(ConvexSet):
     def __init__(self, total: Any = 1.0) -> None:
         self.total = as_radius("total", total)
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         require_real(self, backend, dtype)
         return super()._bind(backend, shape, dtype)
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_bounds, as_data, check_fits, require
@@ -60,7 +60,7 @@ class Slabs(Family):
         check_fits(name, bound, shape, "A x")
         return xp.reshape(bound + backend_of(bound).zeros(shape, bound.dtype), (-1,))
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         xp, real = backend.xp, backend.real_dtype(dtype)
         self.A._check_input(shape)
         if self.A._complex and not backend.is_complex(dtype) and not self._equations:

@@ -4,9 +4,7 @@ A point's **blur** says, entry by entry, how far it may be moved to meet a set. 
 divided by what is allowed, so a set is met at a breach of at most 1.
 """
 
-from typing import Any
-
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 from feasibly.operators.base import Operator
 
@@ -18,17 +16,17 @@ _ULPS = 2
 _ULPS_A_SUM = 8
 
 
-def size_share(backend: Backend, dtype: Any) -> float:
+def size_share(backend: Backend, dtype: DType) -> float:
     """The share by which a radius, a total or a level may be exceeded."""
     return 4e-6 if backend.is_single(dtype) else 1e-9
 
 
-def value_share(backend: Backend, dtype: Any) -> float:
+def value_share(backend: Backend, dtype: DType) -> float:
     """The share by which a computed value may be off. Unlike a size it grows with an offset, so it is finer."""
     return 4e-6 if backend.is_single(dtype) else 1e-12
 
 
-def sum_share(backend: Backend, dtype: Any) -> float:
+def sum_share(backend: Backend, dtype: DType) -> float:
     """The share of the sizes of its terms that counts as a sum's rounding."""
     return _ULPS_A_SUM * _ULPS * backend.eps(dtype)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend, tuned
 from feasibly.core.checks import as_axes, as_radius
 from feasibly.core.nodes import attach
@@ -80,7 +80,7 @@ class TotalVariationBall(Family):
         self.radius = as_radius("radius", radius)
         self.axes: Any = tuple(axes) if isinstance(axes, list) else axes
 
-    def _bind(self, backend: Backend, shape: Shape, dtype: Any) -> Family:
+    def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         axes = as_axes(self.axes, len(shape))
         if not axes:
             raise ValueError("TotalVariationBall needs at least one axis of space")

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import gather_shares, kernel, real_rows, reals
 from feasibly.backends.cpu.threads import parts_for, spread
 
 
 @kernel
-def _length(center: Array, x: Array) -> float:
+def _length(center: np.ndarray, x: np.ndarray) -> float:
     squares = 0.0
     for j in range(x.size):
         squares += np.float64(center[j] - x[j]) ** 2
@@ -18,13 +17,13 @@ def _length(center: Array, x: Array) -> float:
 
 
 @kernel
-def _pull(center: Array, x: Array, factor: float, out: Array) -> None:
+def _pull(center: np.ndarray, x: np.ndarray, factor: float, out: np.ndarray) -> None:
     for j in range(x.size):
         out[j] += factor * (center[j] - x[j])
 
 
 @kernel
-def _share(first: int, last: int, centers: Array, radii: Array, x: Array, weights: Array) -> Any:
+def _share(first: int, last: int, centers: np.ndarray, radii: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Any:
     d, s, largest = np.zeros(x.size), 0.0, 0.0
     for i in range(first, last):
         length = _length(centers[i], x)
@@ -38,7 +37,9 @@ def _share(first: int, last: int, centers: Array, radii: Array, x: Array, weight
 
 
 @kernel
-def _sweep(centers: Array, radii: Array, x: Array, order: Array, relaxation: float, moved: Array) -> None:
+def _sweep(
+    centers: np.ndarray, radii: np.ndarray, x: np.ndarray, order: np.ndarray, relaxation: float, moved: np.ndarray
+) -> None:
     for turn, i in enumerate(order):
         length = _length(centers[i], x) if i >= 0 else 0.0
         if length > radii[i]:
@@ -46,12 +47,12 @@ def _sweep(centers: Array, radii: Array, x: Array, order: Array, relaxation: flo
             _pull(centers[i], x, relaxation * (length - radii[i]) / length, x)
 
 
-def _comparable(centers: Array, x: Array) -> bool:
+def _comparable(centers: np.ndarray, x: np.ndarray) -> bool:
     """Whether both can be read as reals that line up."""
     return centers.dtype.kind == x.dtype.kind and (x.dtype.kind == "f" or centers.flags.c_contiguous)
 
 
-def balls_share(centers: Array, radii: Array, x: Array, weights: Array) -> Any:
+def balls_share(centers: np.ndarray, radii: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Any:
     if not _comparable(centers, x):
         return NotImplemented
     flat = reals(x)
@@ -60,7 +61,7 @@ def balls_share(centers: Array, radii: Array, x: Array, weights: Array) -> Any:
     return d.astype(flat.dtype, copy=False).view(x.dtype), s, largest
 
 
-def balls_sweep(centers: Array, radii: Array, x: Array, order: Array, relaxation: float) -> Any:
+def balls_sweep(centers: np.ndarray, radii: np.ndarray, x: np.ndarray, order: np.ndarray, relaxation: float) -> Any:
     if not _comparable(centers, x):
         return NotImplemented
     x, moved = x.copy(), np.zeros(order.size, bool)

@@ -13,8 +13,6 @@ import numba
 import numpy as np
 from numba.core import event
 
-from feasibly.backends.arrays import Array
-
 #: Entries handled at a time: they fit the first-level cache, and a float32 sum of them stays accurate.
 TILE = 1024
 
@@ -75,7 +73,7 @@ def helper(function: Callable[..., Any]) -> Any:
     return kernel(function, forceinline=True, no_cpython_wrapper=True)
 
 
-def reals(array: Array) -> np.ndarray:
+def reals(array: np.ndarray) -> np.ndarray:
     """A flat, contiguous view of an array, with each complex entry as two reals."""
     flat = array.ravel()
     return flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat
@@ -89,7 +87,7 @@ def tiles(size: int) -> int:
     return -(-size // TILE)
 
 
-def gather_shares(shares: list[tuple[np.ndarray, float, float]]) -> tuple[np.ndarray, Array, Array]:
+def gather_shares(shares: list[tuple[np.ndarray, float, float]]) -> tuple[np.ndarray, np.float64, np.float64]:
     """Join the (d, s, largest distance) of each thread."""
     d, s, distance = shares[0]
     for other in shares[1:]:
@@ -101,7 +99,7 @@ def gather_shares(shares: list[tuple[np.ndarray, float, float]]) -> tuple[np.nda
 
 
 @kernel
-def tile_dot(a: Array, b: Array) -> float:
+def tile_dot(a: np.ndarray, b: np.ndarray) -> float:
     total = a.dtype.type(0)
     for i in range(a.size):
         total += a[i] * b[i]
@@ -109,7 +107,7 @@ def tile_dot(a: Array, b: Array) -> float:
 
 
 @kernel
-def long_dot(a: Array, b: Array) -> float:
+def long_dot(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for start in range(0, a.size, TILE):
         total += tile_dot(a[start : start + TILE], b[start : start + TILE])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Shape
 from feasibly.backends.cpu.compiler import helper, kernel, slab_step
 from feasibly.backends.cpu.lanes import LANES, aligned_zeros, hat, load, store
 from feasibly.backends.cpu.threads import parts_for, spread
@@ -21,7 +21,7 @@ _LEAST_SCALE = 1e-3  # as in operators/cone_rays.py
 
 
 @helper
-def _resample(source: Any, target: Any, places: Any, ramp: Array, adds: bool, squared: bool) -> None:
+def _resample(source: Any, target: Any, places: Any, ramp: np.ndarray, adds: bool, squared: bool) -> None:
     """Entry k of the target gets the source's entries m, weighted by hat((origin + k pace - m) sharpness).
 
     Both come as an array and the flat index of their entry 0. The source has LANES zeros on each side.
@@ -43,7 +43,7 @@ def _resample(source: Any, target: Any, places: Any, ramp: Array, adds: bool, sq
 
 
 @helper
-def _crossing(place: float, line: int, strides: Any, squared: bool, like: Array) -> Any:
+def _crossing(place: float, line: int, strides: Any, squared: bool, like: np.ndarray) -> Any:
     """The flat index in the tile of the column to the left of a place, and the weights of it and the next."""
     real, inside = like.dtype.type, 0 < place < _SIDE + 1
     left = int(place) if inside else 0
@@ -54,7 +54,7 @@ def _crossing(place: float, line: int, strides: Any, squared: bool, like: Array)
 
 
 @helper
-def _cross(tile: Any, ray: Array, cone: Any, rows: Any, scratch: Array, adjoint: bool, squared: bool) -> None:
+def _cross(tile: Any, ray: np.ndarray, cone: Any, rows: Any, scratch: np.ndarray, adjoint: bool, squared: bool) -> None:
     """Carry the rays of one bin through a tile. `rows` has their sums, and the flat index of the first."""
     (columns, corner, depth), (level, plane, count, group), (sums, at) = tile, cone, rows
     steep, run, ramp, met = ray[0] > 0, columns.shape[1], scratch[0], scratch[1]
@@ -96,7 +96,7 @@ def _cross(tile: Any, ray: Array, cone: Any, rows: Any, scratch: Array, adjoint:
 
 
 @helper
-def _shadow(camera: Array, corner: Any, bins: int) -> tuple[int, int]:
+def _shadow(camera: np.ndarray, corner: Any, bins: int) -> tuple[int, int]:
     """The bins whose rays may cross a tile."""
     low, high = np.inf, -np.inf
     for i in (corner[1] - 1, corner[1] + _SIDE):
@@ -110,12 +110,12 @@ def _shadow(camera: Array, corner: Any, bins: int) -> tuple[int, int]:
 
 
 @helper
-def _lengths(ray: Array, cone: Any, row: int) -> float:
+def _lengths(ray: np.ndarray, cone: Any, row: int) -> float:
     return np.sqrt(1 + ray[2] * ray[2] + (ray[4] * ray.dtype.type(row - cone[0])) ** 2)
 
 
 @helper
-def _room(depth: int, like: Array) -> tuple[Array, Array]:
+def _room(depth: int, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A tile, whose columns are an odd number of lanes long so as not to compete for the cache; and scratch space."""
     columns = aligned_zeros(_WIDE * _WIDE, (-(-depth // LANES) + 1 | 1) * LANES, like)
     scratch = aligned_zeros(2, depth + 3 * LANES, like)
@@ -125,7 +125,7 @@ def _room(depth: int, like: Array) -> tuple[Array, Array]:
 
 
 @helper
-def _fill(columns: Array, voxels: Array) -> None:
+def _fill(columns: np.ndarray, voxels: np.ndarray) -> None:
     for i in range(voxels.shape[1]):
         for z in range(voxels.shape[0]):
             for j in range(voxels.shape[2]):
@@ -133,7 +133,7 @@ def _fill(columns: Array, voxels: Array) -> None:
 
 
 @helper
-def _empty(columns: Array, voxels: Array) -> None:
+def _empty(columns: np.ndarray, voxels: np.ndarray) -> None:
     for i in range(voxels.shape[1]):
         for z in range(voxels.shape[0]):
             for j in range(voxels.shape[2]):
@@ -142,7 +142,9 @@ def _empty(columns: Array, voxels: Array) -> None:
 
 
 @kernel
-def _trace(first: int, last: int, x: Array, rays: Any, cone: Any, corners: Array, squared: bool, out: Array) -> None:
+def _trace(
+    first: int, last: int, x: np.ndarray, rays: Any, cone: Any, corners: np.ndarray, squared: bool, out: np.ndarray
+) -> None:
     """The range runs through the views."""
     (table, cameras, depth), (_, count, bins) = rays, out.shape
     (columns, scratch), sums = _room(depth, out), aligned_zeros((last - first) * bins, count, out)
@@ -167,7 +169,7 @@ def _trace(first: int, last: int, x: Array, rays: Any, cone: Any, corners: Array
 
 
 @kernel
-def _upended(first: int, last: int, y: Array, table: Array, cone: Any, out: Array) -> None:
+def _upended(first: int, last: int, y: np.ndarray, table: np.ndarray, cone: Any, out: np.ndarray) -> None:
     """Each bin's rows, times their lengths, after LANES zeros."""
     _, count, bins = y.shape
     for view in range(first, last):
@@ -178,7 +180,9 @@ def _upended(first: int, last: int, y: Array, table: Array, cone: Any, out: Arra
 
 
 @kernel
-def _smear(first: int, last: int, values: Array, rays: Any, cone: Any, corners: Array, out: Array) -> None:
+def _smear(
+    first: int, last: int, values: np.ndarray, rays: Any, cone: Any, corners: np.ndarray, out: np.ndarray
+) -> None:
     """The range runs through the tiles."""
     (table, cameras, depth), bins = rays, rays[0].shape[1]
     columns, scratch = _room(depth, out)
@@ -198,7 +202,7 @@ def _cone(rays: Any) -> tuple[float, float, int, int]:
     return float(rays.level), float(rays.plane), rays.rows, rays.group
 
 
-def _plan(rays: Any, shape: Shape) -> tuple[Any, Any, Array, int]:
+def _plan(rays: Any, shape: Shape) -> tuple[Any, Any, np.ndarray, int]:
     """The arguments of both kernels, and the threads that the work is worth. Tiles of all heights take turns."""
     depth = -(-shape[0] // -(-shape[0] // _DEEPEST))
     corners = np.mgrid[: shape[1] : _SIDE, : shape[2] : _SIDE, : shape[0] : depth].reshape(3, -1)[[2, 0, 1]].T
@@ -212,14 +216,14 @@ def _plan(rays: Any, shape: Shape) -> tuple[Any, Any, Array, int]:
     return (rays.table, rays.cameras, depth), _cone(rays), corners, parts_for(work)
 
 
-def trace_cone(x: Array, rays: Any, squared: bool) -> Array:
+def trace_cone(x: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
     (views, bins, _), (*plan, parts) = rays.table.shape, _plan(rays, x.shape)
     out = np.empty((views, rays.rows, bins), x.dtype)
     spread(_trace, views, parts, np.ascontiguousarray(x), *plan, squared, out)
     return out
 
 
-def smear_cone(y: Array, rays: Any, shape: Shape) -> Array:
+def smear_cone(y: np.ndarray, rays: Any, shape: Shape) -> np.ndarray:
     (views, bins, _), (*plan, parts) = rays.table.shape, _plan(rays, shape)
     values, out = aligned_zeros(views * bins, rays.rows + 2 * LANES, y), np.zeros(shape, y.dtype)
     spread(_upended, views, parts, np.ascontiguousarray(y), rays.table, plan[1], values)
@@ -228,7 +232,7 @@ def smear_cone(y: Array, rays: Any, shape: Shape) -> Array:
 
 
 @kernel
-def _visit(x: Array, ray: Array, cone: Any, row: int, push: float) -> float:
+def _visit(x: np.ndarray, ray: np.ndarray, cone: Any, row: int, push: float) -> float:
     """Add `push` along one ray, and return the sum along it from before."""
     (level, plane, _, group), total = cone, 0.0
     lines = x[::1, ::1, ::1] if ray[0] > 0 else x.transpose((0, 2, 1))[::1, ::1, ::1]
@@ -245,7 +249,9 @@ def _visit(x: Array, ray: Array, cone: Any, row: int, push: float) -> float:
 
 
 @kernel
-def _sweep(x: Array, table: Array, cone: Any, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Array:
+def _sweep(
+    x: np.ndarray, table: np.ndarray, cone: Any, slabs: Any, order: np.ndarray, relaxation: float, reflect: bool
+) -> np.ndarray:
     (lower, upper, inverse_norms), bins, moved = slabs, table.shape[1], np.zeros(order.size, np.bool_)
     for turn, i in enumerate(order):
         if i >= 0:
@@ -258,7 +264,7 @@ def _sweep(x: Array, table: Array, cone: Any, slabs: Any, order: Array, relaxati
     return moved
 
 
-def cone_sweep(beam: Any, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Any:
+def cone_sweep(beam: Any, x: np.ndarray, slabs: Any, order: np.ndarray, relaxation: float, reflect: bool) -> Any:
     if beam._turn is not None:
         return NotImplemented
     volume = x.reshape(beam.input_shape).copy()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import DType, Shape
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.threads import parts_for, spread
 
@@ -14,7 +14,7 @@ _BAND = 32  # rows at a time, which stay in the cache with their margins
 
 
 @kernel
-def _fill_band(plane: Array, top: int, left: int, wrap: bool, band: Array) -> None:
+def _fill_band(plane: np.ndarray, top: int, left: int, wrap: bool, band: np.ndarray) -> None:
     """band[i, j] = plane[top + i, left + j], which outside the plane repeats or is 0."""
     rows, columns = plane.shape
     first, last = max(-left, 0), min(columns - left, band.shape[1])
@@ -30,7 +30,7 @@ def _fill_band(plane: Array, top: int, left: int, wrap: bool, band: Array) -> No
 
 
 @kernel
-def _apply_taps(band: Array, taps: Any, result: Array) -> None:
+def _apply_taps(band: np.ndarray, taps: Any, result: np.ndarray) -> None:
     """result[i, j] = sum of weight * band[i + down, j + across], four taps at a time."""
     down, across, weights = taps
     for i in range(result.shape[0]):
@@ -46,7 +46,9 @@ def _apply_taps(band: Array, taps: Any, result: Array) -> None:
 
 
 @kernel
-def _correlate(first: int, last: int, x: Array, frame: Any, wrap: bool, taps: Any, then: Any, out: Array) -> None:
+def _correlate(
+    first: int, last: int, x: np.ndarray, frame: Any, wrap: bool, taps: Any, then: Any, out: np.ndarray
+) -> None:
     top, left, height, width = frame
     band = np.empty((_BAND + height - 1, out.shape[2] + width - 1), x.dtype)
     between = np.empty((_BAND, band.shape[1]), x.dtype)
@@ -61,7 +63,7 @@ def _correlate(first: int, last: int, x: Array, frame: Any, wrap: bool, taps: An
             _apply_taps(band, taps, out[plane][start : start + _BAND])
 
 
-def _taps(weights: np.ndarray, dtype: Any) -> tuple[np.ndarray, ...]:
+def _taps(weights: np.ndarray, dtype: DType) -> tuple[np.ndarray, ...]:
     down, across = np.nonzero(weights)
     spare = np.zeros(-down.size % 4, int)
     return np.append(down, spare), np.append(across, spare), np.append(weights[down, across], spare).astype(dtype)
@@ -89,7 +91,7 @@ def sums_directly(operator: Any) -> bool:
     return _planned(operator, adjoint=False) is not None
 
 
-def _direct(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
+def _direct(operator: Any, x: np.ndarray, shape: Shape, adjoint: bool) -> np.ndarray | None:
     psf, plan = np.atleast_2d(operator.psf), _planned(operator, adjoint)
     if plan is None:
         return None
@@ -102,14 +104,14 @@ def _direct(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
 
 
 @kernel
-def _multiply(first: int, last: int, values: Array, factors: Array, sign: float) -> None:
+def _multiply(first: int, last: int, values: np.ndarray, factors: np.ndarray, sign: float) -> None:
     out, by = values[2 * first : 2 * last], factors[2 * first : 2 * last]
     for i in range(last - first):
         a, b, c, d = out[2 * i], out[2 * i + 1], by[2 * i], sign * by[2 * i + 1]
         out[2 * i], out[2 * i + 1] = a * c - b * d, a * d + b * c
 
 
-def _by_fft(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
+def _by_fft(operator: Any, x: np.ndarray, shape: Shape, adjoint: bool) -> np.ndarray:
     """One axis at a time, so that padding is never transformed and most steps work in place."""
     import scipy.fft
 
@@ -128,6 +130,6 @@ def _by_fft(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
     return scipy.fft.irfft(kept, sizes[-1], workers=workers)[..., : shape[-1]]
 
 
-def convolve(operator: Any, x: Array, shape: Shape, adjoint: bool) -> Array:
+def convolve(operator: Any, x: np.ndarray, shape: Shape, adjoint: bool) -> np.ndarray:
     result = _direct(operator, x, shape, adjoint)
     return _by_fft(operator, x, shape, adjoint) if result is None else result

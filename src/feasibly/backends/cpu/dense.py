@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import gather_shares, kernel, long_dot, slab_step
 from feasibly.backends.cpu.threads import parts_for, spread
 
 
 @kernel
-def _dense_slabs(first: int, last: int, matrix: Array, x: Array, slabs: Any, weights: Array) -> Any:
+def _dense_slabs(first: int, last: int, matrix: np.ndarray, x: np.ndarray, slabs: Any, weights: np.ndarray) -> Any:
     lower, upper, inverse_norms = slabs
     d, s, largest = np.zeros(x.size, x.dtype), 0.0, 0.0
     for i in range(first, last):
@@ -27,7 +26,7 @@ def _dense_slabs(first: int, last: int, matrix: Array, x: Array, slabs: Any, wei
     return d, s, largest
 
 
-def dense_slabs(matrix: Array, x: Array, slabs: Any, weights: Array) -> Any:
+def dense_slabs(matrix: np.ndarray, x: np.ndarray, slabs: Any, weights: np.ndarray) -> Any:
     if matrix.strides[1] != matrix.itemsize and matrix.dtype == x.dtype:
         return NotImplemented  # BLAS reads a matrix stored by columns faster
     args = matrix, np.ascontiguousarray(x), tuple(slabs), weights.reshape(-1)
@@ -36,7 +35,13 @@ def dense_slabs(matrix: Array, x: Array, slabs: Any, weights: Array) -> Any:
 
 @kernel
 def _dense_sweep(
-    matrix: Array, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool, moved: Array
+    matrix: np.ndarray,
+    x: np.ndarray,
+    slabs: Any,
+    order: np.ndarray,
+    relaxation: float,
+    reflect: bool,
+    moved: np.ndarray,
 ) -> None:
     lower, upper, inverse_norms = slabs
     for turn, i in enumerate(order):
@@ -48,12 +53,14 @@ def _dense_sweep(
                 x[j] += factor * row[j]
 
 
-def dense_sweep(matrix: Array, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Any:
+def dense_sweep(
+    matrix: np.ndarray, x: np.ndarray, slabs: Any, order: np.ndarray, relaxation: float, reflect: bool
+) -> Any:
     x, moved = x.copy(), np.zeros(order.size, bool)
     _dense_sweep(matrix, x, tuple(slabs), order, relaxation, reflect, moved)
     return x, moved
 
 
-def dense_row_squares(matrix: Array) -> Array:
+def dense_row_squares(matrix: np.ndarray) -> Any:
     parts = (matrix.real, matrix.imag) if matrix.dtype.kind == "c" else (matrix,)
     return sum(np.einsum("ij,ij->i", part, part, dtype=np.float64) for part in parts)

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, helper, kernel
 from feasibly.backends.cpu.guarded_model import first_turn, learned, proposed
 from feasibly.backends.cpu.vectors import combine_tiles, record_groups
 
 
 @helper
-def _pass(rows: Any, box: Any, units: Array, u: Array, x: Array, d: Array, distances: Array) -> Any:
+def _pass(
+    rows: Any, box: Any, units: np.ndarray, u: np.ndarray, x: np.ndarray, d: np.ndarray, distances: np.ndarray
+) -> Any:
     """Fill d and each family's distance at the point u, and return s, |d|^2, |u|^2, the gap and the proximity."""
     entries, columns, starts, lower, upper, inverse, stretch, weights, owners = rows
     low, high, box_stretch, box_weight, box_owner = box
@@ -45,7 +46,7 @@ def _pass(rows: Any, box: Any, units: Array, u: Array, x: Array, d: Array, dista
 
 
 @helper
-def _halt(at: Any, distances: Array, idle: int, total: float, halts: Any, row: Array) -> bool:
+def _halt(at: Any, distances: np.ndarray, idle: int, total: float, halts: Any, row: np.ndarray) -> bool:
     """Fill a row of the history, and say whether the figures may call for a review."""
     tol, near_share, near_floor, audit_gap, cancelling, radius, patience = halts
     s, dd, uu, gap, proximity = at
@@ -59,7 +60,7 @@ def _halt(at: Any, distances: Array, idle: int, total: float, halts: Any, row: A
 
 @kernel
 def descend(
-    polyhedron: Any, u: Array, halts: Any, log: Array, vectors: Array, model: Any, rules: Any, watch: Any
+    polyhedron: Any, u: np.ndarray, halts: Any, log: np.ndarray, vectors: np.ndarray, model: Any, rules: Any, watch: Any
 ) -> Any:
     """The default's steps. The first turn only evaluates the start, so a run does not depend on how it is cut up."""
     rows, box, units, families, total, magnitude = polyhedron
@@ -93,7 +94,7 @@ def descend(
 
 
 @helper
-def _stretched(period: Any, recent: Array, rules: Any, squared: float) -> Any:
+def _stretched(period: Any, recent: np.ndarray, rules: Any, squared: float) -> Any:
     """NMPAR's multiple of a projection, the progress that it gives back, and the period after it."""
     (wait, squares, path), (alpha, shortest, longest), lately = period, rules, 0.0
     for k in range(recent.size):
@@ -118,7 +119,15 @@ def _credit(at: Any, squared: float, multiple: float, total: float, sizes: Any) 
 
 @kernel
 def project_onto_cuts(
-    polyhedron: Any, u: Array, halts: Any, log: Array, period: Any, recent: Array, rules: Any, sizes: Any, watch: Any
+    polyhedron: Any,
+    u: np.ndarray,
+    halts: Any,
+    log: np.ndarray,
+    period: Any,
+    recent: np.ndarray,
+    rules: Any,
+    sizes: Any,
+    watch: Any,
 ) -> Any:
     """NMPAR's steps, which are PAR's if the first long one is never due."""
     rows, box, units, families, total, _ = polyhedron

@@ -6,7 +6,7 @@ The planes are mixed by a kernel, as the threads of BLAS would go on spinning an
 import numpy as np
 import scipy.fft
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Shape
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.lanes import LANES, aligned_zeros, load, store
 from feasibly.backends.cpu.threads import parts_for, spread
@@ -15,7 +15,7 @@ _RUN = 12 * LANES  # pixels of each plane that are mixed at a time
 
 
 @kernel
-def _mix(first: int, last: int, matrix: Array, planes: Array, out: Array) -> None:
+def _mix(first: int, last: int, matrix: np.ndarray, planes: np.ndarray, out: np.ndarray) -> None:
     """`out` may be the planes."""
     runs, sums = aligned_zeros(len(planes), _RUN, planes), aligned_zeros(1, _RUN, planes)
     for start in range(first * _RUN, last * _RUN, _RUN):
@@ -39,7 +39,7 @@ def _mix(first: int, last: int, matrix: Array, planes: Array, out: Array) -> Non
                 target[j] = sums[0, j]
 
 
-def _filter(first: int, last: int, planes: Array, factors: Array, sizes: Shape) -> None:
+def _filter(first: int, last: int, planes: np.ndarray, factors: np.ndarray, sizes: Shape) -> None:
     for plane, own in zip(planes[first:last], factors[first:last], strict=True):
         waves = scipy.fft.rfft2(plane, sizes)
         waves *= own
@@ -47,7 +47,7 @@ def _filter(first: int, last: int, planes: Array, factors: Array, sizes: Shape) 
         plane[:] = scipy.fft.irfft(rows, sizes[1])[:, : plane.shape[1]]
 
 
-def filtered(planes: Array, factors: Array, sizes: Shape, cosines: Array | None) -> Array:
+def filtered(planes: np.ndarray, factors: np.ndarray, sizes: Shape, cosines: np.ndarray | None) -> np.ndarray:
     if len(planes) == 1:
         return NotImplemented
     out, parts = np.empty(planes.shape, planes.dtype), parts_for(8 * planes.size)

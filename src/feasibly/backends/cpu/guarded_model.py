@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Small
 from feasibly.backends.cpu.compiler import helper, inlined
 from feasibly.backends.cpu.nnls import multipliers
 
 
 @helper
-def first_turn(stored_at: Small) -> int:
+def first_turn(stored_at: np.ndarray) -> int:
     turn = stored_at[0]
     for i in range(stored_at.size):
         turn = min(turn, stored_at[i])
@@ -18,7 +17,9 @@ def first_turn(stored_at: Small) -> int:
 
 
 @helper
-def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, work: Small) -> None:
+def _apply(
+    curvature: Any, order: np.ndarray, unit: np.ndarray, normals: np.ndarray, cut: int, work: np.ndarray
+) -> None:
     """The two-loop recursion on one normal. It fills the cut's place in each of the work's five tables."""
     step_products, gram, _, _, scale = curvature
     seen, unseen, reached, on_steps, products = work[0, cut], work[1, cut], work[2, cut], work[3, cut], work[4, cut]
@@ -50,7 +51,7 @@ def _apply(curvature: Any, order: Small, unit: Small, normals: Small, cut: int, 
 
 
 @helper
-def _products(work: Small, cuts: Small, known: Small) -> Small:
+def _products(work: np.ndarray, cuts: np.ndarray, known: np.ndarray) -> np.ndarray:
     """<normal, H normal> among the cuts, in the form that keeps it positive semidefinite."""
     out = np.empty((cuts.size, cuts.size))
     for a in range(cuts.size):
@@ -66,7 +67,7 @@ def _products(work: Small, cuts: Small, known: Small) -> Small:
 
 
 @helper
-def _form(matrix: Small, vector: Small) -> float:
+def _form(matrix: np.ndarray, vector: np.ndarray) -> float:
     total = 0.0
     for i in range(vector.size):
         for j in range(vector.size):
@@ -75,7 +76,9 @@ def _form(matrix: Small, vector: Small) -> float:
 
 
 @helper
-def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float, push: Small) -> int:
+def _most_violated(
+    work: np.ndarray, gaps: np.ndarray, cuts: np.ndarray, count: int, own: float, push: np.ndarray
+) -> int:
     """Add to the cuts up to twice as many again, of those that the step falls shortest of. Returns their new number."""
     short, last = gaps.copy(), count
     for a in range(count):
@@ -95,7 +98,9 @@ def _most_violated(work: Small, gaps: Small, cuts: Small, count: int, own: float
 
 
 @inlined
-def proposed(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, s: float, rules: Any) -> Small:
+def proposed(
+    curvature: Any, normals: np.ndarray, gaps: np.ndarray, trust: float, damping: float, s: float, rules: Any
+) -> np.ndarray:
     """Few cuts bear on a step, so H is applied only to those that turn out to be violated."""
     step_products, _, stored_at, curved, scale = curvature
     eps, _, overshoot, most_growth = rules[:4]
@@ -134,12 +139,12 @@ def proposed(curvature: Any, normals: Small, gaps: Small, trust: float, damping:
     return factors
 
 
-def propose(model: Any, s: float, rules: Any) -> Small:
+def propose(model: Any, s: float, rules: Any) -> np.ndarray:
     return proposed(tuple(model.curvature), *model[1:], s, tuple(rules))
 
 
 @helper
-def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: float, eps: float) -> Any:
+def _store(curvature: Any, products: np.ndarray, slot: int, moved: bool, new_dd: float, eps: float) -> Any:
     step_products, gram = curvature[0].copy(), curvature[1].copy()
     stored_at, curved, depth = curvature[2].copy(), curvature[3].copy(), curvature[2].size
     for i in range(depth):
@@ -160,7 +165,9 @@ def _store(curvature: Any, products: Small, slot: int, moved: bool, new_dd: floa
 
 
 @inlined
-def learned(curvature: Any, normals: Small, gaps: Small, trust: float, damping: float, trial: Any, rules: Any) -> Any:
+def learned(
+    curvature: Any, normals: np.ndarray, gaps: np.ndarray, trust: float, damping: float, trial: Any, rules: Any
+) -> Any:
     products, s, s_error, new_s, new_dd = trial
     eps, most_trust, _, _, gain, armijo, wolfe, distrust = rules
     depth = curvature[2].size

@@ -12,13 +12,14 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from feasibly.backends.arrays import DType
 from feasibly.backends.cpu.compiler import kernel
 
 LANES = 16
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: DType) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 

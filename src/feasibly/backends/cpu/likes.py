@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.lanes import LANES, load, store
 from feasibly.backends.cpu.mirror import fill_mirrored
@@ -14,7 +13,9 @@ _ROWS, _COLUMNS = 64, 16 * LANES  # of a tile
 
 
 @kernel
-def _tile(values: Array, guide: Array, tolerance: Array, offsets: Array, sizes: Any, out: Array) -> None:
+def _tile(
+    values: np.ndarray, guide: np.ndarray, tolerance: np.ndarray, offsets: np.ndarray, sizes: Any, out: np.ndarray
+) -> None:
     rows, columns, stride = sizes
     channels, size, pitch, middle = len(guide), guide[0].size, guide.shape[2], offsets[offsets.size // 2]
     weights = np.empty(offsets.size * LANES, out.dtype)
@@ -40,7 +41,9 @@ def _tile(values: Array, guide: Array, tolerance: Array, offsets: Array, sizes: 
 
 
 @kernel
-def _tiles(first: int, last: int, values: Array, guide: Array, tolerance: Array, window: Any, out: Array) -> None:
+def _tiles(
+    first: int, last: int, values: np.ndarray, guide: np.ndarray, tolerance: np.ndarray, window: Any, out: np.ndarray
+) -> None:
     (channels, _, height, width), (reach, stride) = guide.shape, window
     down, across, side = -(-height // _ROWS), -(-width // _COLUMNS), 2 * reach + 1
     near = np.zeros((2, channels, _ROWS + 2 * reach, _COLUMNS + 2 * reach), out.dtype)
@@ -64,7 +67,7 @@ def _tiles(first: int, last: int, values: Array, guide: Array, tolerance: Array,
                     target[j] = source[j]
 
 
-def pull_of_likes(values: Array, guide: Array, tolerance: Array, reach: int, stride: int) -> Array:
+def pull_of_likes(values: np.ndarray, guide: np.ndarray, tolerance: np.ndarray, reach: int, stride: int) -> np.ndarray:
     _, planes, height, width = guide.shape
     out, jobs = np.empty(guide.shape, guide.dtype), planes * -(-height // _ROWS) * -(-width // _COLUMNS)
     arrays = (np.require(array, guide.dtype, ("C", "W")) for array in (values, guide, tolerance))

@@ -1,6 +1,7 @@
 """Copying a tile out of an image whose borders are mirrors."""
 
-from feasibly.backends.arrays import Array
+import numpy as np
+
 from feasibly.backends.cpu.compiler import helper, kernel
 
 # No kernel uses what lies further than this beyond the last column, so it is left as it was.
@@ -16,7 +17,7 @@ def _mirrored(index: int, size: int) -> int:
 
 
 @kernel
-def fill_mirrored(plane: Array, top: int, left: int, tile: Array) -> None:
+def fill_mirrored(plane: np.ndarray, top: int, left: int, tile: np.ndarray) -> None:
     """tile[i, j] = plane[top + i, left + j]."""
     height, width = plane.shape
     first, last = max(-left, 0), min(width - left, tile.shape[1])

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import helper, inlined
 
 _EPS = 2.0**-52
 
 
 @helper
-def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, factor: Array, out: Array) -> None:
+def _solve_free(
+    gram: np.ndarray, gaps: np.ndarray, free: np.ndarray, size: int, kept: int, factor: np.ndarray, out: np.ndarray
+) -> None:
     """Solve on free[:size], given that the factor's first `kept` rows still hold.
 
     The factor's diagonal holds reciprocals, and its last row the gaps after the forward substitution.
@@ -36,7 +37,9 @@ def _solve_free(gram: Array, gaps: Array, free: Array, size: int, kept: int, fac
 
 
 @helper
-def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, target: Array) -> None:
+def _solve(
+    gram: np.ndarray, gaps: np.ndarray, point: np.ndarray, free: np.ndarray, factor: np.ndarray, target: np.ndarray
+) -> None:
     # Typed, or what they are passed to would be compiled again for the constants.
     size, kept, clear, pulls = np.int64(0), np.int64(0), True, np.empty(gaps.size)
     for _ in range(3 * gaps.size):
@@ -74,7 +77,7 @@ def _solve(gram: Array, gaps: Array, point: Array, free: Array, factor: Array, t
 
 
 @inlined
-def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
+def multipliers(gram: np.ndarray, gaps: np.ndarray, eps: float) -> np.ndarray:
     count = gaps.size
     scale, unit, scaled, point = np.empty(count), np.empty((count, count)), np.empty(count), np.zeros(count)
     for i in range(count):
@@ -93,5 +96,5 @@ def multipliers(gram: Array, gaps: Array, eps: float) -> Array:
     return point
 
 
-def cut_multipliers(gram: Array, gaps: Array, eps: float) -> Array:
+def cut_multipliers(gram: np.ndarray, gaps: np.ndarray, eps: float) -> np.ndarray:
     return multipliers(np.ascontiguousarray(gram), gaps, eps)

@@ -12,7 +12,6 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.threads import parts_for, spread
 
@@ -24,14 +23,14 @@ _AHEAD = 768
 _RUN, _GAP = 256, 16
 
 
-def with_gaps(x: Array) -> Array:
+def with_gaps(x: np.ndarray) -> np.ndarray:
     whole = x.size // _RUN
     out = np.zeros((whole + 1, _RUN + _GAP), x.dtype)
     out[:whole, :_RUN], out[whole, : x.size % _RUN] = x[: whole * _RUN].reshape(whole, _RUN), x[whole * _RUN :]
     return out.reshape(-1)
 
 
-def without_gaps(x: Array, size: int) -> Array:
+def without_gaps(x: np.ndarray, size: int) -> np.ndarray:
     return x.reshape(-1, _RUN + _GAP)[:, :_RUN].reshape(-1)[:size]
 
 
@@ -42,7 +41,7 @@ def _is_second(column: int, before: int, was_second: int) -> int:
 
 
 @kernel
-def _count_pairs(first: int, last: int, places: Array, rows: Array, counts: Array) -> None:
+def _count_pairs(first: int, last: int, places: np.ndarray, rows: np.ndarray, counts: np.ndarray) -> None:
     for i in range(first, last):
         count, before, second = 0, -2, 0
         for column in places[rows[i] : rows[i + 1]]:
@@ -52,7 +51,9 @@ def _count_pairs(first: int, last: int, places: Array, rows: Array, counts: Arra
 
 
 @kernel
-def _store_pairs(first: int, last: int, matrix: Any, starts: Array, values: Array, columns: Array) -> None:
+def _store_pairs(
+    first: int, last: int, matrix: Any, starts: np.ndarray, values: np.ndarray, columns: np.ndarray
+) -> None:
     entries, places, rows = matrix
     for i in range(first, last):
         pair, before, second = starts[i] - 1, -2, 0
@@ -65,9 +66,9 @@ def _store_pairs(first: int, last: int, matrix: Any, starts: Array, values: Arra
 
 
 class Pairs(NamedTuple):
-    values: Array
-    columns: Array  # of each pair's first entry, in a vector with gaps
-    starts: Array
+    values: np.ndarray
+    columns: np.ndarray  # of each pair's first entry, in a vector with gaps
+    starts: np.ndarray
 
 
 def pair_up(matrix: Any, size: int) -> Pairs | None:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import helper, kernel
 from feasibly.backends.cpu.lanes import LANES, load, store
 from feasibly.backends.cpu.mirror import fill_mirrored
@@ -51,7 +50,7 @@ def _inverse(v: Any) -> Any:
 
 
 @helper
-def _eight(array: Array, at: int, step: int, turn: int) -> Any:
+def _eight(array: np.ndarray, at: int, step: int, turn: int) -> Any:
     """Eight evenly spaced values, taken as a ring that begins at `turn`."""
     return (
         load(array, at + step * (turn & 7)),
@@ -66,7 +65,7 @@ def _eight(array: Array, at: int, step: int, turn: int) -> Any:
 
 
 @helper
-def _shrink(work: Array, top: int, floor: Any, bands: Array, steep: bool, weighted: bool) -> Any:
+def _shrink(work: np.ndarray, top: int, floor: Any, bands: np.ndarray, steep: bool, weighted: bool) -> Any:
     """Add what is removed from the patches that begin at row `top` to the ring of sums. Returns their weights."""
     inverse = 1 / floor
     squares, one = 1 + 0 * inverse, work.dtype.type(1)
@@ -94,7 +93,7 @@ def _shrink(work: Array, top: int, floor: Any, bands: Array, steep: bool, weight
 
 
 @kernel
-def _strip(tiles: Array, left: int, rows: int, bands: Array, rule: Any, work: Array) -> None:
+def _strip(tiles: np.ndarray, left: int, rows: int, bands: np.ndarray, rule: Any, work: np.ndarray) -> None:
     (steep, weighted, stride), size = rule, tiles[0].size
     for k in range(_SUM, _KEPT):
         work[k] = 0
@@ -119,7 +118,7 @@ def _strip(tiles: Array, left: int, rows: int, bands: Array, rule: Any, work: Ar
 
 
 @kernel
-def _write(sums: Array, weights: Array, rule: Any, left: int, out: Array) -> None:
+def _write(sums: np.ndarray, weights: np.ndarray, rule: Any, left: int, out: np.ndarray) -> None:
     """Divide by the weights of the patches that hold each pixel, or by their number."""
     _, weighted, stride = rule
     down, total = np.empty(_PITCH, out.dtype), np.full(_PITCH, 64 / stride, out.dtype)
@@ -136,7 +135,16 @@ def _write(sums: Array, weights: Array, rule: Any, left: int, out: Array) -> Non
 
 
 @kernel
-def _tiles(first: int, last: int, x: Array, pilot: Array, floor: Array, bands: Array, rule: Any, out: Array) -> None:
+def _tiles(
+    first: int,
+    last: int,
+    x: np.ndarray,
+    pilot: np.ndarray,
+    floor: np.ndarray,
+    bands: np.ndarray,
+    rule: Any,
+    out: np.ndarray,
+) -> None:
     planes, height, width = x.shape
     down, across = -(-height // _ROWS), -(-width // _COLUMNS)
     tiles = np.zeros((5, _ROWS + 14, _PITCH), x.dtype)  # x, the pilot, the floor, the sums and the patches' weights
@@ -157,7 +165,7 @@ def _tiles(first: int, last: int, x: Array, pilot: Array, floor: Array, bands: A
         _write(tiles[3], tiles[4], rule, left, out[plane][top : top + rows])
 
 
-def patch_removal(x: Array, pilot: Array, floor: Array, bands: Array, rule: Any) -> Array:
+def patch_removal(x: np.ndarray, pilot: np.ndarray, floor: np.ndarray, bands: np.ndarray, rule: Any) -> np.ndarray:
     planes, height, width = x.shape
     out, jobs = np.empty(x.shape, x.dtype), planes * -(-height // _ROWS) * -(-width // _COLUMNS)
     arrays = (np.require(array, x.dtype, ("C", "W")) for array in (x, pilot, floor, bands))

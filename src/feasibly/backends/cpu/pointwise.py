@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, kernel, reals, tile_dot, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
 
 
 @kernel
-def _slab_update(first: int, last: int, values: Array, slabs: Any, weights: Array, out: Array) -> Any:
+def _slab_update(first: int, last: int, values: np.ndarray, slabs: Any, weights: np.ndarray, out: np.ndarray) -> Any:
     s, largest = 0.0, 0.0
     for tile in range(first, last):
         here = slice(tile * TILE, (tile + 1) * TILE)
@@ -38,7 +37,7 @@ def _slab_update(first: int, last: int, values: Array, slabs: Any, weights: Arra
     return s, largest
 
 
-def slab_update(values: Array, slabs: Any, weights: Array) -> Any:
+def slab_update(values: np.ndarray, slabs: Any, weights: np.ndarray) -> Any:
     if "c" in (values.dtype.kind, slabs.lower.dtype.kind):
         return NotImplemented
     out = np.empty_like(values)
@@ -49,7 +48,7 @@ def slab_update(values: Array, slabs: Any, weights: Array) -> Any:
 
 
 @kernel
-def _stretched_update(values: Array, slabs: Any, weights: Array, stretch: Array, out: Array) -> Any:
+def _stretched_update(values: np.ndarray, slabs: Any, weights: np.ndarray, stretch: np.ndarray, out: np.ndarray) -> Any:
     lower, upper, inverse = slabs
     s, gap, plain_s, distance = 0.0, 0.0, 0.0, 0.0
     for i in range(values.size):
@@ -62,7 +61,7 @@ def _stretched_update(values: Array, slabs: Any, weights: Array, stretch: Array,
     return s, gap if s == s else s, plain_s, distance if s == s else s
 
 
-def stretched_update(values: Array, slabs: Any, weights: Array, stretch: Array) -> Any:
+def stretched_update(values: np.ndarray, slabs: Any, weights: np.ndarray, stretch: np.ndarray) -> Any:
     if "c" in (values.dtype.kind, slabs.lower.dtype.kind):
         return NotImplemented
     out = np.empty_like(values)
@@ -70,7 +69,7 @@ def stretched_update(values: Array, slabs: Any, weights: Array, stretch: Array) 
 
 
 @kernel
-def _box(first: int, last: int, x: Array, lower: float, upper: float, weight: float, d: Array) -> float:
+def _box(first: int, last: int, x: np.ndarray, lower: float, upper: float, weight: float, d: np.ndarray) -> float:
     squares = 0.0
     for tile in range(first, last):
         point, out = x[tile * TILE : (tile + 1) * TILE], d[tile * TILE : (tile + 1) * TILE]
@@ -84,7 +83,9 @@ def _box(first: int, last: int, x: Array, lower: float, upper: float, weight: fl
 
 
 @kernel
-def _any_box(x: Array, lower: Array, upper: Array, weight: float, stretch: Array, d: Array) -> tuple[float, float]:
+def _any_box(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, weight: float, stretch: np.ndarray, d: np.ndarray
+) -> tuple[float, float]:
     """The bounds and the stretch have one entry, or one for each of x's."""
     squares, stretched = 0.0, 0.0
     for i in range(x.size):
@@ -95,7 +96,9 @@ def _any_box(x: Array, lower: Array, upper: Array, weight: float, stretch: Array
     return squares, stretched
 
 
-def box_share(x: Array, lower: Array, upper: Array, weight: Array, stretch: Array | None) -> Any:
+def box_share(
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, weight: np.ndarray, stretch: np.ndarray | None
+) -> Any:
     d = np.empty(x.shape, x.dtype)
     if stretch is None and not (lower.ndim or upper.ndim):
         args = reals(x), lower[()], upper[()], weight[()], d.reshape(-1)
@@ -108,7 +111,7 @@ def box_share(x: Array, lower: Array, upper: Array, weight: Array, stretch: Arra
 
 
 @kernel
-def _offset(first: int, last: int, x: Array, center: Array, out: Array) -> float:
+def _offset(first: int, last: int, x: np.ndarray, center: np.ndarray, out: np.ndarray) -> float:
     squares = 0.0
     for tile in range(first, last):
         here = slice(tile * TILE, (tile + 1) * TILE)
@@ -119,7 +122,7 @@ def _offset(first: int, last: int, x: Array, center: Array, out: Array) -> float
     return squares
 
 
-def ball_share(x: Array, center: Array, radius: Array, weight: Array) -> Any:
+def ball_share(x: np.ndarray, center: np.ndarray, radius: np.ndarray, weight: np.ndarray) -> Any:
     if center.shape != x.shape or center.dtype != x.dtype:
         return NotImplemented
     d = np.empty(x.shape, x.dtype)

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel, slab_step
 
 
 @kernel
-def _visit(lines: Array, offset: float, slope: float, push: float) -> float:
+def _visit(lines: np.ndarray, offset: float, slope: float, push: float) -> float:
     """Add `push` along one ray, and return the sum along it from before."""
     total = 0.0
     for i in range(lines.shape[0]):
@@ -24,16 +23,16 @@ def _visit(lines: Array, offset: float, slope: float, push: float) -> float:
 
 @kernel
 def _sweep(
-    image: Array,
+    image: np.ndarray,
     steep: Any,
     flat: Any,
-    places: Array,
+    places: np.ndarray,
     unit: int,
     slabs: Any,
-    order: Array,
+    order: np.ndarray,
     relaxation: float,
     reflect: bool,
-) -> Array:
+) -> np.ndarray:
     lower, upper, inverse_norms = slabs
     moved = np.zeros(order.size, np.bool_)
     for turn, i in enumerate(order):
@@ -51,7 +50,7 @@ def _sweep(
     return moved
 
 
-def ray_sweep(xray: Any, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Any:
+def ray_sweep(xray: Any, x: np.ndarray, slabs: Any, order: np.ndarray, relaxation: float, reflect: bool) -> Any:
     if len(xray.input_shape) > 2:
         return NotImplemented
     image, unit = x.reshape(xray.input_shape).copy(), xray._rays[0].bins or 1

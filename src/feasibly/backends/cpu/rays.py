@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, kernel
 from feasibly.backends.cpu.lanes import LANES, aligned_zeros, load, neighbours, store
 from feasibly.backends.cpu.threads import parts_for, spread
@@ -18,7 +17,9 @@ _BAND = 8  # lines that one ray crosses before the next does, which keeps neighb
 
 
 @kernel
-def _trace(first: int, last: int, lines: Array, offsets: Array, slopes: Array, squared: bool, out: Array) -> None:
+def _trace(
+    first: int, last: int, lines: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, squared: bool, out: np.ndarray
+) -> None:
     real = lines.dtype.type
     one, end, tile = real(1), real(lines.shape[1] - 2), aligned_zeros(3, TILE, lines)
     for start in range(first, last, TILE):
@@ -38,7 +39,9 @@ def _trace(first: int, last: int, lines: Array, offsets: Array, slopes: Array, s
 
 
 @kernel
-def _trace_layers(first: int, last: int, lines: Array, offsets: Array, slopes: Array, out: Array) -> None:
+def _trace_layers(
+    first: int, last: int, lines: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
     real = lines.dtype.type
     one, end = real(1), real(lines.shape[1] - 2)
     for top in range(0, len(lines), _BAND):
@@ -52,7 +55,7 @@ def _trace_layers(first: int, last: int, lines: Array, offsets: Array, slopes: A
             store(out, k * LANES, sums)
 
 
-def _side_by_side(layers: Array, margins: tuple[int, int] = (0, 0)) -> Array:
+def _side_by_side(layers: np.ndarray, margins: tuple[int, int] = (0, 0)) -> np.ndarray:
     """Up to LANES arrays as the last axis of one, with zeros around the axis before it."""
     *outer, size = layers.shape[1:]
     out = aligned_zeros(int(np.prod(outer)) * (size + sum(margins)), LANES, layers).reshape(*outer, -1, LANES)
@@ -60,7 +63,7 @@ def _side_by_side(layers: Array, margins: tuple[int, int] = (0, 0)) -> Array:
     return out
 
 
-def trace_rays(lines: Array, rays: Any, squared: bool) -> Array:
+def trace_rays(lines: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
     if rays.bins and not squared:
         return trace_views(lines, rays)
     count, geometry = rays.offsets.size, (rays.offsets, rays.slopes)
@@ -80,7 +83,7 @@ def trace_rays(lines: Array, rays: Any, squared: bool) -> Array:
 
 
 @kernel
-def _smear(first: int, last: int, values: Array, offsets: Array, slopes: Array, out: Array) -> None:
+def _smear(first: int, last: int, values: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
     real = values.dtype.type
     one, end = real(1), real(out.shape[1] - 2)
     for top in range(first, last, _BAND):
@@ -96,7 +99,9 @@ def _smear(first: int, last: int, values: Array, offsets: Array, slopes: Array, 
 
 
 @kernel
-def _smear_layers(first: int, last: int, values: Array, offsets: Array, slopes: Array, out: Array) -> None:
+def _smear_layers(
+    first: int, last: int, values: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
     real = values.dtype.type
     one, end = real(1), real(out.shape[1] - 2)
     for top in range(first, last, _BAND):
@@ -110,7 +115,7 @@ def _smear_layers(first: int, last: int, values: Array, offsets: Array, slopes: 
                     store(out, at + LANES, load(out, at + LANES) + past * value)
 
 
-def smear_rays(values: Array, rays: Any, shape: tuple[int, int], flipped: bool) -> Array:
+def smear_rays(values: np.ndarray, rays: Any, shape: tuple[int, int], flipped: bool) -> np.ndarray:
     images = np.empty((len(values), *(shape[::-1] if flipped else shape)), values.dtype)
     out, (height, width), geometry = images.swapaxes(1, 2) if flipped else images, shape, (rays.offsets, rays.slopes)
     if rays.bins:

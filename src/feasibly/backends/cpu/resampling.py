@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.threads import parts_for, spread
 
 
 @kernel
-def _mix(first: int, last: int, frames: Array, columns: Array, entries: Array, out: Array) -> None:
+def _mix(first: int, last: int, frames: np.ndarray, columns: np.ndarray, entries: np.ndarray, out: np.ndarray) -> None:
     for frame in range(first, last):
         for pixel in range(columns.shape[1]):
             total = out.dtype.type(0)
@@ -17,7 +16,7 @@ def _mix(first: int, last: int, frames: Array, columns: Array, entries: Array, o
             out[frame, pixel] = total
 
 
-def mix_pixels(frames: Array, columns: Array, entries: Array) -> Array:
+def mix_pixels(frames: np.ndarray, columns: np.ndarray, entries: np.ndarray) -> np.ndarray:
     out = np.empty((len(frames), columns.shape[1]), frames.dtype)
     spread(_mix, len(out), parts_for(out.size * len(columns)), np.ascontiguousarray(frames), columns, entries, out)
     return out

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import DType
 from feasibly.backends.cpu.compiler import TILE, gather_shares, kernel, slab_step
 from feasibly.backends.cpu.pairs import Pairs, gather_pairs, pair_up, scatter_pairs, with_gaps, without_gaps
 from feasibly.backends.cpu.threads import parts_for, spread
@@ -17,20 +17,20 @@ from feasibly.backends.cpu.threads import parts_for, spread
 _FAST = {"fastmath": {"reassoc", "contract", "nsz"}}
 
 
-def _gather(matrix: Any, first: int, last: int, x: Array) -> Any:
+def _gather(matrix: Any, first: int, last: int, x: np.ndarray) -> Any:
     """The inner product of x with stored entries `first` to `last`, in compiled code only."""
 
 
-def _scatter(matrix: Any, i: int, factor: Any, out: Array) -> None:
+def _scatter(matrix: Any, i: int, factor: Any, out: np.ndarray) -> None:
     """out += factor * row i, in compiled code only."""
 
 
 @overload(_gather, jit_options=_FAST, strict=False)
 def _pick_gather(matrix: Any, first: Any, last: Any, x: Any) -> Any:
-    def paired(matrix: Any, first: int, last: int, x: Array) -> Any:
+    def paired(matrix: Any, first: int, last: int, x: np.ndarray) -> Any:
         return gather_pairs(matrix[0], matrix[1], x, first, last)
 
-    def plain(matrix: Any, first: int, last: int, x: Array) -> Any:
+    def plain(matrix: Any, first: int, last: int, x: np.ndarray) -> Any:
         values, columns, _ = matrix
         total = x.dtype.type(0)
         for k in range(np.uint64(first), np.uint64(last)):
@@ -41,7 +41,7 @@ def _pick_gather(matrix: Any, first: Any, last: Any, x: Any) -> Any:
 
 
 @numba.njit(inline="always")
-def _row_dot(matrix: Any, i: int, x: Array) -> Any:
+def _row_dot(matrix: Any, i: int, x: np.ndarray) -> Any:
     """<row i, x>. A long row is summed in tiles, or its rounding error would grow with its length."""
     first, last = matrix[2][i], matrix[2][i + 1]
     if last - first <= TILE:
@@ -54,10 +54,10 @@ def _row_dot(matrix: Any, i: int, x: Array) -> Any:
 
 @overload(_scatter, jit_options=_FAST, strict=False)
 def _pick_scatter(matrix: Any, i: Any, factor: Any, out: Any) -> Any:
-    def paired(matrix: Any, i: int, factor: Any, out: Array) -> None:
+    def paired(matrix: Any, i: int, factor: Any, out: np.ndarray) -> None:
         scatter_pairs(matrix[0], matrix[1], out, matrix[2][i], matrix[2][i + 1], factor)
 
-    def plain(matrix: Any, i: int, factor: Any, out: Array) -> None:
+    def plain(matrix: Any, i: int, factor: Any, out: np.ndarray) -> None:
         values, columns, starts = matrix
         for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             out[columns[k]] += factor * values[k]
@@ -66,13 +66,13 @@ def _pick_scatter(matrix: Any, i: Any, factor: Any, out: Any) -> Any:
 
 
 @kernel
-def _forward(first: int, last: int, matrix: Any, x: Array, out: Array) -> None:
+def _forward(first: int, last: int, matrix: Any, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(first, last):
         out[i] = _row_dot(matrix, i, x)
 
 
 @kernel
-def _transposed(first: int, last: int, matrix: Any, y: Array, size: int) -> Array:
+def _transposed(first: int, last: int, matrix: Any, y: np.ndarray, size: int) -> np.ndarray:
     out = np.zeros(size, y.dtype)
     for i in range(first, last):
         if y[i] != 0:
@@ -81,7 +81,7 @@ def _transposed(first: int, last: int, matrix: Any, y: Array, size: int) -> Arra
 
 
 @kernel
-def _squares(first: int, last: int, values: Array, starts: Array, out: Array) -> None:
+def _squares(first: int, last: int, values: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
     for i in range(first, last):
         row, total = values[starts[i] : starts[i + 1]], 0.0
         for k in range(row.size):
@@ -90,7 +90,7 @@ def _squares(first: int, last: int, values: Array, starts: Array, out: Array) ->
 
 
 @kernel
-def _slabs(first: int, last: int, matrix: Any, x: Array, slabs: Any, weights: Array) -> Any:
+def _slabs(first: int, last: int, matrix: Any, x: np.ndarray, slabs: Any, weights: np.ndarray) -> Any:
     lower, upper, inverse_norms = slabs
     d, s, largest = np.zeros(x.size, x.dtype), 0.0, 0.0
     for i in range(first, last):
@@ -105,7 +105,9 @@ def _slabs(first: int, last: int, matrix: Any, x: Array, slabs: Any, weights: Ar
 
 
 @kernel
-def _sweep(matrix: Any, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool, moved: Array) -> None:
+def _sweep(
+    matrix: Any, x: np.ndarray, slabs: Any, order: np.ndarray, relaxation: float, reflect: bool, moved: np.ndarray
+) -> None:
     lower, upper, inverse_norms = slabs
     for turn, i in enumerate(order):
         step = slab_step(_row_dot(matrix, i, x), lower[i], upper[i], relaxation, reflect) if i >= 0 else 0.0
@@ -117,7 +119,7 @@ def _sweep(matrix: Any, x: Array, slabs: Any, order: Array, relaxation: float, r
 class CompressedRows:
     """A sparse matrix as pairs where that pays, and else as CSR with the narrowest unsigned indices."""
 
-    def __init__(self, matrix: Any, dtype: Any) -> None:
+    def __init__(self, matrix: Any, dtype: DType) -> None:
         rows, self.size = matrix.shape
         values = matrix.data.astype(np.result_type(dtype, 1j) if matrix.dtype.kind == "c" else dtype, copy=False)
         columns, starts = matrix.indices, matrix.indptr.astype(np.int64)
@@ -133,49 +135,50 @@ class CompressedRows:
         # Each thread scatters into an x of its own, which must not cost more than its rows do.
         return max(1, min(parts_for(self.entries), self.entries // self.size))
 
-    def _inward(self, x: Array) -> Array:
+    def _inward(self, x: np.ndarray) -> np.ndarray:
         return with_gaps(x) if self.paired else np.ascontiguousarray(x)
 
-    def _outward(self, x: Array) -> Array:
+    def _outward(self, x: np.ndarray) -> np.ndarray:
         return without_gaps(x, self.size) if self.paired else x
 
-    def _apply(self, product: Any, vector: Array) -> Array:
+    def _apply(self, product: Any, vector: np.ndarray) -> np.ndarray:
         dtype = self.matrix[0].dtype
         if vector.dtype.kind == "c" and dtype.kind != "c":
             return self._apply(product, vector.real) + 1j * self._apply(product, vector.imag)
         return product(np.ascontiguousarray(vector, dtype))
 
-    def _times(self, x: Array) -> Array:
+    def _times(self, x: np.ndarray) -> np.ndarray:
         out = np.empty(self.squares.size, x.dtype)
         spread(_forward, out.size, parts_for(self.matrix[0].size), self.matrix, self._inward(x), out)
         return out
 
-    def _adjoint_times(self, y: Array) -> Array:
+    def _adjoint_times(self, y: np.ndarray) -> np.ndarray:
         size = self._inward(np.empty(self.size, bool)).size
         first, *others = spread(_transposed, y.size, self._scattering_parts(), self.matrix, y.conj(), size)
         return self._outward(sum(others, first)).conj()
 
-    def forward(self, x: Array) -> Array:
+    def forward(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self._times, x)
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
         return self._apply(self._adjoint_times, y)
 
-    def with_entries(self, change: Callable[[Array], Array]) -> "CompressedRows":
+    def with_entries(self, change: Callable[[np.ndarray], np.ndarray]) -> "CompressedRows":
         """For products alone: the matrix with a function of each entry, which keeps 0 at 0."""
-        other, parts = copy.copy(self), (change(self.matrix[0]), *self.matrix[1:])
+        other = copy.copy(self)
+        parts: Any = change(self.matrix[0]), *self.matrix[1:]
         other.matrix = Pairs(*parts) if self.paired else parts
         return other
 
-    def row_squares(self) -> Array:
+    def row_squares(self) -> np.ndarray:
         return self.squares
 
-    def slabs(self, x: Array, slabs: Any, weights: Array) -> Any:
+    def slabs(self, x: np.ndarray, slabs: Any, weights: np.ndarray) -> Any:
         args = self.matrix, self._inward(x), tuple(slabs), weights.reshape(-1)
         d, s, distance = gather_shares(spread(_slabs, self.squares.size, self._scattering_parts(), *args))
         return self._outward(d), s, distance
 
-    def sweep(self, x: Array, slabs: Any, order: Array, relaxation: float, reflect: bool) -> Any:
+    def sweep(self, x: np.ndarray, slabs: Any, order: np.ndarray, relaxation: float, reflect: bool) -> Any:
         x, moved = self._inward(x.copy()), np.zeros(order.size, bool)
         _sweep(self.matrix, x, tuple(slabs), order, relaxation, reflect, moved)
         return self._outward(x), moved

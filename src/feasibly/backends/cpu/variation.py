@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import Shape
 from feasibly.backends.cpu.compiler import TILE, kernel, reals, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
 
 
 @kernel
-def _above(first: int, last: int, values: Array, level: float) -> tuple[float, float]:
+def _above(first: int, last: int, values: np.ndarray, level: float) -> tuple[float, float]:
     """The sum of the parts above a level, and their number."""
     excess, count, zero = 0.0, 0.0, values.dtype.type(0)
     for tile in range(first, last):
@@ -25,7 +25,7 @@ def _above(first: int, last: int, values: Array, level: float) -> tuple[float, f
     return excess, count
 
 
-def _threshold(values: Array, total: float, level: Any, precision: float) -> Any:
+def _threshold(values: np.ndarray, total: float, level: Any, precision: float) -> Any:
     """Michelot's iteration: Newton's method from below on the sum above the level."""
     while True:
         sums = spread(_above, tiles(values.size), parts_for(values.size // 4), values, level)
@@ -36,7 +36,7 @@ def _threshold(values: Array, total: float, level: Any, precision: float) -> Any
         level = better
 
 
-def shrinkage(values: Array, total: Array) -> Array:
+def shrinkage(values: np.ndarray, total: np.ndarray) -> np.ndarray:
     start = max(values.mean(dtype=np.float64) - total / values.size, values.max() - total)
     return _threshold(reals(values), float(total), values.dtype.type(start), 0.0)
 
@@ -45,13 +45,13 @@ def shrinkage(values: Array, total: Array) -> Array:
 
 
 @kernel
-def _add_squares(ahead: Array, here: Array, out: Array) -> None:
+def _add_squares(ahead: np.ndarray, here: np.ndarray, out: np.ndarray) -> None:
     for j in range(ahead.size):
         out[j] += (ahead[j] - here[j]) ** 2
 
 
 @kernel
-def _magnitudes(first: int, last: int, x: Array, lengths: Array) -> float:
+def _magnitudes(first: int, last: int, x: np.ndarray, lengths: np.ndarray) -> float:
     channels, planes, rows, _ = x.shape
     variation = 0.0
     for line in range(first, last):
@@ -75,7 +75,7 @@ def _magnitudes(first: int, last: int, x: Array, lengths: Array) -> float:
 
 
 @kernel
-def _to_factors(first: int, last: int, lengths: Array, level: float, weight: float) -> float:
+def _to_factors(first: int, last: int, lengths: np.ndarray, level: float, weight: float) -> float:
     """Replace each length by the share of it that the projection removes, times the weight."""
     squares = 0.0
     for tile in range(first, last):
@@ -89,13 +89,13 @@ def _to_factors(first: int, last: int, lengths: Array, level: float, weight: flo
 
 
 @kernel
-def _add_flow(other: Array, here: Array, factors: Array, out: Array) -> None:
+def _add_flow(other: np.ndarray, here: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
     for j in range(min(other.size, out.size)):
         out[j] += factors[j] * (other[j] - here[j])
 
 
 @kernel
-def _divergence(first: int, last: int, x: Array, factors: Array, d: Array) -> None:
+def _divergence(first: int, last: int, x: np.ndarray, factors: np.ndarray, d: np.ndarray) -> None:
     channels, planes, rows, columns = x.shape
     for line in range(first, last):
         p, i = divmod(line, rows)
@@ -115,7 +115,7 @@ def _divergence(first: int, last: int, x: Array, factors: Array, d: Array) -> No
                 _add_flow(x[c, p - 1, i], here, factors[p - 1, i], out)
 
 
-def _measure(x: Array, axes: Shape) -> Any:
+def _measure(x: np.ndarray, axes: Shape) -> Any:
     """x as a real image, its gradient's lengths and their sum; or None unless space is the last three axes or fewer."""
     if len(axes) > 3 or axes[0] != x.ndim - len(axes):
         return None
@@ -126,12 +126,14 @@ def _measure(x: Array, axes: Shape) -> Any:
     return image, lengths, np.float64(sum(sums))
 
 
-def slope_lengths(x: Array, axes: Shape) -> Array:
+def slope_lengths(x: np.ndarray, axes: Shape) -> np.ndarray:
     measured = _measure(x, axes)
     return NotImplemented if measured is None else measured[1].reshape(-1)
 
 
-def _flow(x: Array, image: Array, lengths: Array, level: Any, weight: Array) -> tuple[Array, Any]:
+def _flow(
+    x: np.ndarray, image: np.ndarray, lengths: np.ndarray, level: Any, weight: np.ndarray
+) -> tuple[np.ndarray, Any]:
     """The divergence of the slopes, each capped at the level, and the sum of their squares. It uses up `lengths`."""
     flat, parts = lengths.reshape(-1), parts_for(2 * image.size)
     squares = sum(spread(_to_factors, tiles(flat.size), parts, flat, level, image.dtype.type(weight)))
@@ -142,7 +144,7 @@ def _flow(x: Array, image: Array, lengths: Array, level: Any, weight: Array) -> 
     return d.reshape(x.shape), np.float64(squares)
 
 
-def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+def variation_share(x: np.ndarray, axes: Shape, radius: np.ndarray, weight: np.ndarray) -> Any:
     if (measured := _measure(x, axes)) is None:
         return NotImplemented
     image, lengths, variation = measured
@@ -153,7 +155,7 @@ def variation_share(x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
     return *_flow(x, image, lengths, level, weight), variation
 
 
-def huber_share(x: Array, axes: Shape, knee: Array, weight: Array) -> Any:
+def huber_share(x: np.ndarray, axes: Shape, knee: np.ndarray, weight: np.ndarray) -> Any:
     if (measured := _measure(x, axes)) is None:
         return NotImplemented
     image, lengths, _ = measured

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import TILE, inlined, kernel, real_rows, reals, tile_dot, tiles
 from feasibly.backends.cpu.threads import parts_for, spread
 
@@ -15,18 +14,18 @@ from feasibly.backends.cpu.threads import parts_for, spread
 _GROUP = 16
 
 
-def _total(sums: Array) -> Array:
+def _total(sums: np.ndarray) -> np.ndarray:
     return sums[0] if len(sums) == 1 else sums.sum(axis=0)
 
 
 @kernel
-def _dot(first: int, last: int, a: Array, b: Array, sums: Array) -> None:
+def _dot(first: int, last: int, a: np.ndarray, b: np.ndarray, sums: np.ndarray) -> None:
     for tile in range(first, last):
         here = slice(tile * TILE, (tile + 1) * TILE)
         sums[tile] = tile_dot(a[here], b[here])
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if a.dtype != b.dtype:
         return NotImplemented
     a, b = reals(a), reals(b)
@@ -36,7 +35,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 @kernel
-def _add_up(first: int, last: int, total: Array, others: Any, x: Array, sums: Array) -> None:
+def _add_up(first: int, last: int, total: np.ndarray, others: Any, x: np.ndarray, sums: np.ndarray) -> None:
     for tile in range(first, last):
         here = slice(tile * TILE, (tile + 1) * TILE)
         out = total[here]
@@ -48,7 +47,7 @@ def _add_up(first: int, last: int, total: Array, others: Any, x: Array, sums: Ar
         sums[tile, 1] = tile_dot(x[here], x[here])
 
 
-def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
+def add_up(parts: tuple[np.ndarray, ...], x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     total = reals(parts[0])
     for part in parts[3:]:
         total += reals(part)
@@ -60,7 +59,9 @@ def add_up(parts: tuple[Array, ...], x: Array) -> tuple[Array, Array, Array]:
 
 
 @inlined
-def combine_tiles(first: int, last: int, x: Array, d: Array, factors: Array, rows: Array, result: Array) -> None:
+def combine_tiles(
+    first: int, last: int, x: np.ndarray, d: np.ndarray, factors: np.ndarray, rows: np.ndarray, result: np.ndarray
+) -> None:
     factor = factors[-1]
     for tile in range(first, last):
         start, stop = tile * TILE, (tile + 1) * TILE
@@ -76,7 +77,7 @@ def combine_tiles(first: int, last: int, x: Array, d: Array, factors: Array, row
             out[i] += origin[i]
 
 
-def combine(x: Array, d: Array, factors: Array, rows: Array) -> Array:
+def combine(x: np.ndarray, d: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> np.ndarray:
     flat = reals(x)
     result = np.empty_like(flat)
     args = flat, reals(d), factors.astype(flat.dtype), real_rows(rows), result
@@ -85,14 +86,14 @@ def combine(x: Array, d: Array, factors: Array, rows: Array) -> Array:
 
 
 @kernel
-def _project(first: int, last: int, rows: Array, vector: Array, sums: Array) -> None:
+def _project(first: int, last: int, rows: np.ndarray, vector: np.ndarray, sums: np.ndarray) -> None:
     for tile in range(first * _GROUP, min(last * _GROUP, -(-vector.size // TILE))):
         start, stop = tile * TILE, (tile + 1) * TILE
         for r in range(rows.shape[0]):
             sums[tile // _GROUP, r] += tile_dot(rows[r][start:stop], vector[start:stop])
 
 
-def project_rows(rows: Array, vector: Array) -> Array:
+def project_rows(rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
     rows = real_rows(rows)
     sums = np.zeros((-(-tiles(rows.shape[1]) // _GROUP), rows.shape[0]))
     spread(_project, len(sums), parts_for(rows.size // 2), rows, reals(vector), sums)
@@ -100,7 +101,7 @@ def project_rows(rows: Array, vector: Array) -> Array:
 
 
 @inlined
-def record_groups(first: int, last: int, rows: Array, turn: int, vectors: Any, sums: Array) -> None:
+def record_groups(first: int, last: int, rows: np.ndarray, turn: int, vectors: Any, sums: np.ndarray) -> None:
     x, trial, d, new_d, twin, new_twin = vectors
     pairs, y = rows.shape[0] // 2, np.empty(TILE, rows.dtype)
     slot = turn % pairs
@@ -132,7 +133,7 @@ def record_groups(first: int, last: int, rows: Array, turn: int, vectors: Any, s
             out[3] += with_new
 
 
-def record_pair(rows: Array, turn: Array, *vectors: Array) -> tuple[Array, Array]:
+def record_pair(rows: np.ndarray, turn: np.ndarray, *vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     basis = real_rows(rows)
     sums = np.zeros((-(-tiles(basis.shape[1]) // _GROUP), basis.shape[0], 4))
     flat = tuple(map(reals, vectors))

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
 from feasibly.backends.cpu.compiler import kernel
 from feasibly.backends.cpu.lanes import LANES, aligned_zeros, load, store
 from feasibly.backends.cpu.threads import parts_for, spread
@@ -30,19 +29,19 @@ class Schedule(NamedTuple):
 
     band: int  # lines that are summed together
     block: int  # rays that are served together
-    slopes: Array
-    lines: Array  # those of each band, by falling f
-    rays: Array  # those of each block, by rising u
-    wholes: Array  # their j, counted from the block's lowest
-    fractions: Array  # their u
-    spans: Array  # each block's lowest j, and how many sums it needs
+    slopes: np.ndarray
+    lines: np.ndarray  # those of each band, by falling f
+    rays: np.ndarray  # those of each block, by rising u
+    wholes: np.ndarray  # their j, counted from the block's lowest
+    fractions: np.ndarray  # their u
+    spans: np.ndarray  # each block's lowest j, and how many sums it needs
 
 
 def _even(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
-def _sorted_in_runs(keys: Array, run: int) -> Array:
+def _sorted_in_runs(keys: np.ndarray, run: int) -> np.ndarray:
     starts = range(0, keys.shape[1], run)
     return np.concatenate([(np.argsort(keys[:, at : at + run]) + at).astype(np.int32) for at in starts], axis=1)
 
@@ -67,7 +66,9 @@ def _schedule(rays: Any, height: int, width: int) -> Schedule:
 
 
 @_in_order
-def _trace_block(band: Array, top: int, width: int, view: Any, sums: Array, notes: Array, out: Array) -> None:
+def _trace_block(
+    band: np.ndarray, top: int, width: int, view: Any, sums: np.ndarray, notes: np.ndarray, out: np.ndarray
+) -> None:
     slope, lines, rays, wholes, fractions, (lowest, length) = view
     real, room, k = band.dtype.type, sums.shape[1], 0
     plain, moment, one, next_, after = sums[0], sums[1], real(1), np.uint32(1), np.uint32(2)
@@ -98,7 +99,9 @@ def _trace_block(band: Array, top: int, width: int, view: Any, sums: Array, note
 
 
 @_in_order
-def _smear_block(band: Array, top: int, stop: int, width: int, view: Any, sums: Array, values: Array) -> None:
+def _smear_block(
+    band: np.ndarray, top: int, stop: int, width: int, view: Any, sums: np.ndarray, values: np.ndarray
+) -> None:
     """The transpose, so the lines come by rising f. A line gets `plain` plus f times `moment`."""
     slope, lines, rays, wholes, fractions, (lowest, length) = view
     real, room, k = band.dtype.type, sums.shape[1], rays.size - 1
@@ -146,7 +149,7 @@ def _part(plan: Any, view: int, top: int, block: int) -> Any:
 
 
 @kernel
-def _copy(source: Array, target: Array) -> None:
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
     """Sixteen columns together, so that reading or writing a transposed image uses each cache line it loads."""
     rows, columns = source.shape
     run = columns if source.strides[1] == target.strides[1] else LANES
@@ -157,13 +160,13 @@ def _copy(source: Array, target: Array) -> None:
 
 
 @kernel
-def _band(plan: Any, width: int, like: Array) -> Array:
+def _band(plan: Any, width: int, like: np.ndarray) -> np.ndarray:
     """Its rows are an odd number of lanes long, so that they do not compete for the same places in the cache."""
     return aligned_zeros(plan.band, (-(-width // LANES) | 1) * LANES, like)
 
 
 @kernel
-def _trace(first: int, last: int, lines: Array, plan: Any, out: Array) -> None:
+def _trace(first: int, last: int, lines: np.ndarray, plan: Any, out: np.ndarray) -> None:
     """The range runs through the views of one slice after another."""
     (_, height, width), views = lines.shape, out.shape[1]
     band = _band(plan, width + 2 * LANES, out)
@@ -177,7 +180,7 @@ def _trace(first: int, last: int, lines: Array, plan: Any, out: Array) -> None:
 
 
 @kernel
-def _smear(first: int, last: int, values: Array, plan: Any, out: Array) -> None:
+def _smear(first: int, last: int, values: np.ndarray, plan: Any, out: np.ndarray) -> None:
     """The range runs through the lines of one slice after another."""
     _, height, width = out.shape
     band, sums = (
@@ -200,14 +203,14 @@ def _schedule_of(rays: Any, shape: tuple[int, ...]) -> Schedule:
     return rays._remember(shape[1:], lambda: _schedule(rays, *shape[1:]))
 
 
-def trace_views(lines: Array, rays: Any) -> Array:
+def trace_views(lines: np.ndarray, rays: Any) -> np.ndarray:
     plan = _schedule_of(rays, lines.shape)
     out = np.zeros((len(lines), *plan.rays.shape), lines.dtype)
     spread(_trace, len(lines) * len(plan.slopes), parts_for(lines.size * len(plan.slopes) // 8), lines, plan, out)
     return out.reshape(len(lines), -1)
 
 
-def smear_views(values: Array, rays: Any, out: Array) -> None:
+def smear_views(values: np.ndarray, rays: Any, out: np.ndarray) -> None:
     plan = _schedule_of(rays, out.shape)
     views = np.ascontiguousarray(values).reshape(len(out), *plan.rays.shape)
     spread(_smear, len(out) * out.shape[1], parts_for(out.size * len(plan.slopes) // 8), views, plan, out)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DeviceArray, DType
 from feasibly.backends.base import Backend
 
 #: Threads in a block.
@@ -30,7 +30,7 @@ _FILES = (
 class Partials:
     """Each block's part of a sum or a maximum, along the last axis. The host finishes it when it is read."""
 
-    def __init__(self, parts: Array, finish: Callable[..., Any] = np.sum) -> None:
+    def __init__(self, parts: DeviceArray, finish: Callable[..., Any] = np.sum) -> None:
         self.parts, self.finish = parts, finish
 
     def total(self) -> Any:
@@ -54,7 +54,7 @@ def _function(backend: Backend, single: bool, name: str) -> Any:
     return _module(backend, single).get_function(name)
 
 
-def launch(backend: Backend, name: str, dtype: Any, grid: tuple[int, ...], *args: Any) -> None:
+def launch(backend: Backend, name: str, dtype: DType, grid: tuple[int, ...], *args: Any) -> None:
     """Queue a kernel, with `real` of the dtype's precision.
 
     CuPy checks nothing here. An array goes as a bare pointer, so it must be C-contiguous and of the declared type.
@@ -74,18 +74,18 @@ def reducing(size: int) -> int:
     return min(covering(-(-size // 4)), _MOST_REDUCING_BLOCKS)
 
 
-def packed(backend: Backend, array: Array, dtype: Any = None) -> Array:
+def packed(backend: Backend, array: Array, dtype: DType = None) -> DeviceArray:
     """The array as a kernel can read it, with at least one dimension. It is copied only if need be."""
     return backend.xp.ascontiguousarray(array if backend.owns(array) else backend.xp.asarray(array, dtype), dtype)
 
 
-def spread_out(backend: Backend, values: Array, dtype: Any) -> tuple[Array, int, float]:
+def spread_out(backend: Backend, values: Any, dtype: DType) -> tuple[DeviceArray, int, float]:
     """One value or one for each entry, as the three arguments that `pick` takes. One is not uploaded."""
     if backend.owns(values):
         return packed(backend, values, dtype), int(values.size > 1), 0.0
     return backend.xp.empty(0, dtype), -1, float(values)
 
 
-def reals(backend: Backend, array: Array) -> Array:
+def reals(backend: Backend, array: Array) -> DeviceArray:
     """`packed`, with each complex entry as two real ones along the last axis."""
     return packed(backend, array).view(backend.real_dtype(array.dtype))

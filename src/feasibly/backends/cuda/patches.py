@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DeviceArray
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import covering, launch, packed
 
 
-def patch_removal(backend: Backend, x: Array, pilot: Array, floor: Array, bands: Array, rule: Any) -> Array:
+def patch_removal(
+    backend: Backend, x: DeviceArray, pilot: DeviceArray, floor: DeviceArray, bands: DeviceArray, rule: Any
+) -> Array:
     (_, weighted, stride), (planes, height, width) = rule, x.shape
     x, pilot, floor, bands = (packed(backend, array, x.dtype) for array in (x, pilot, floor, bands))
     sums, weights = backend.zeros(x.shape, x.dtype), backend.zeros(x.shape if weighted else (1,), x.dtype)
@@ -18,7 +20,9 @@ def patch_removal(backend: Backend, x: Array, pilot: Array, floor: Array, bands:
     return sums / (weights if weighted else 64 / stride)
 
 
-def pull_of_likes(backend: Backend, values: Array, guide: Array, tolerance: Array, reach: int, stride: int) -> Array:
+def pull_of_likes(
+    backend: Backend, values: DeviceArray, guide: DeviceArray, tolerance: DeviceArray, reach: int, stride: int
+) -> Array:
     arrays = [packed(backend, array, guide.dtype) for array in (values, guide, tolerance)]
     out, grid = backend.xp.empty(guide.shape, guide.dtype), (covering(math.prod(guide.shape[1:])),)
     sizes = int(tolerance.size > 1), *guide.shape, reach, stride

@@ -4,12 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import DeviceArray, Scalar
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import Partials, launch, packed, reals, reducing, spread_out
 
 
-def box_share(backend: Backend, x: Array, lower: Array, upper: Array, weight: Array, stretch: Array | None) -> Any:
+def box_share(
+    backend: Backend,
+    x: DeviceArray,
+    lower: DeviceArray,
+    upper: DeviceArray,
+    weight: Scalar,
+    stretch: DeviceArray | None,
+) -> Any:
     parts = lower, upper, np.float64(1) if stretch is None else stretch
     if any(part.size not in (1, x.size) for part in parts):
         return NotImplemented
@@ -20,7 +27,7 @@ def box_share(backend: Backend, x: Array, lower: Array, upper: Array, weight: Ar
     return d, Partials(partials[0]), Partials(partials[1])
 
 
-def ball_share(backend: Backend, x: Array, center: Array, radius: Array, weight: Array) -> Any:
+def ball_share(backend: Backend, x: DeviceArray, center: DeviceArray, radius: Scalar, weight: Scalar) -> Any:
     if center.shape != x.shape or center.dtype != x.dtype:
         return NotImplemented
     point = reals(backend, x)

@@ -1,6 +1,6 @@
 """The threshold of an L1 projection, without a sort and without asking the device when it is found."""
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DeviceArray, Scalar
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed, reducing
 
@@ -9,7 +9,7 @@ _MOST_BLOCKS = 256
 _POINTS = 17  # as in the kernel
 
 
-def shrinkage(backend: Backend, values: Array, total: Array) -> Array:
+def shrinkage(backend: Backend, values: DeviceArray, total: Scalar) -> Array:
     xp, real = backend.xp, values.dtype
     # The range, then rounds that each narrow it 16 times until it is a few roundings wide, then the result.
     blocks, turns = min(reducing(values.size), _MOST_BLOCKS), 7 if backend.is_single(real) else 14

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import DeviceArray
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import Partials, launch, packed, reducing, spread_out
 
 
-def stretched_update(backend: Backend, values: Array, bounds: Any, weights: Array, stretch: Array) -> Any:
+def stretched_update(
+    backend: Backend, values: DeviceArray, bounds: Any, weights: DeviceArray, stretch: DeviceArray | float
+) -> Any:
     xp, real = backend.xp, values.dtype
     if backend.is_complex(real) or any(part.dtype != real or part.shape != values.shape for part in bounds):
         return NotImplemented
@@ -27,6 +29,6 @@ def stretched_update(backend: Backend, values: Array, bounds: Any, weights: Arra
     )
 
 
-def slab_update(backend: Backend, values: Array, bounds: Any, weights: Array) -> Any:
+def slab_update(backend: Backend, values: DeviceArray, bounds: Any, weights: DeviceArray) -> Any:
     results = stretched_update(backend, values, bounds, weights, np.float64(1))
     return results if results is NotImplemented else results[:3]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DeviceArray, DType
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import launch, packed
 
@@ -14,7 +14,7 @@ INDEX_LIMIT = 2**31
 _TURNS_A_LAUNCH = 2**14
 
 
-def _upload(rows: Any, dtype: Any) -> Any:
+def _upload(rows: Any, dtype: DType) -> Any:
     import cupyx.scipy.sparse
     import scipy.sparse
 
@@ -27,24 +27,24 @@ def _upload(rows: Any, dtype: Any) -> Any:
 class DeviceRows:
     """A canonical CSR matrix, and its adjoint as another: cuSPARSE is faster along rows than across them."""
 
-    def __init__(self, backend: Backend, matrix: Any, real: Any) -> None:
+    def __init__(self, backend: Backend, matrix: Any, real: DType) -> None:
         self._backend, self._host = backend, matrix
         self._complex = matrix.dtype.kind == "c"
         self._dtype = backend.complex_dtype(real) if self._complex else backend.real_dtype(real)
         self._rows = _upload(matrix, self._dtype)
         self._columns = _upload(matrix.T.tocsr().conj(copy=False), self._dtype)
 
-    def _product(self, matrix: Any, vector: Array) -> Array:
+    def _product(self, matrix: Any, vector: DeviceArray) -> Array:
         # Given a vector of another dtype, CuPy would convert the whole matrix for each product.
         backend = self._backend
         if self._complex:
             return matrix @ backend.cast(vector, self._dtype)
         return backend.by_parts(lambda part: matrix @ backend.cast(part, self._dtype), vector)
 
-    def forward(self, x: Array) -> Array:
+    def forward(self, x: DeviceArray) -> Array:
         return self._product(self._rows, x)
 
-    def adjoint(self, y: Array) -> Array:
+    def adjoint(self, y: DeviceArray) -> Array:
         return self._product(self._columns, y)
 
     def row_squares(self) -> Array:
@@ -54,7 +54,7 @@ class DeviceRows:
         sums = type(host)((squares, host.indices, host.indptr), shape=host.shape) @ np.ones(host.shape[1])
         return self._backend.asarray(sums)
 
-    def sweep(self, x: Array, bounds: Any, order: Array, relaxation: float, reflect: bool) -> Any:
+    def sweep(self, x: DeviceArray, bounds: Any, order: DeviceArray, relaxation: float, reflect: bool) -> Any:
         """Without it, fetching each row would cost a whole product."""
         backend, rows = self._backend, self._rows
         if self._complex or x.dtype != self._dtype or rows.indices.dtype != np.int32:

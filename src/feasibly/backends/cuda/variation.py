@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from feasibly.backends.arrays import Array, Shape
+from feasibly.backends.arrays import DeviceArray, Scalar, Shape
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import Partials, launch, reals, reducing
 from feasibly.backends.cuda.shrinkage import shrinkage
 
 
-def _measure(backend: Backend, x: Array, axes: Shape) -> Any:
+def _measure(backend: Backend, x: DeviceArray, axes: Shape) -> Any:
     """x as the kernels take it, the gradient's lengths and their partial sums.
 
     None unless space is at most three neighbouring axes.
@@ -25,26 +25,26 @@ def _measure(backend: Backend, x: Array, axes: Shape) -> Any:
     return layout, lengths, sums
 
 
-def slope_lengths(backend: Backend, x: Array, axes: Shape) -> Any:
+def slope_lengths(backend: Backend, x: DeviceArray, axes: Shape) -> Any:
     measured = _measure(backend, x, axes)
     return NotImplemented if measured is None else measured[1]
 
 
-def _flow(backend: Backend, x: Array, measured: Any, level: Array, weight: Array, *, huber: bool) -> Any:
+def _flow(backend: Backend, x: DeviceArray, measured: Any, level: Scalar, weight: Scalar, *, huber: bool) -> Any:
     xp, (layout, lengths, sums) = backend.xp, measured
     d, terms = xp.empty(layout[0].shape, lengths.dtype), xp.empty(sums.shape, backend.wide)
     launch(backend, "removed_divergence", d.dtype, sums.shape, *layout, lengths, level, float(weight), huber, d, terms)
     return d.view(x.dtype), Partials(terms)
 
 
-def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weight: Array) -> Any:
+def variation_share(backend: Backend, x: DeviceArray, axes: Shape, radius: Scalar, weight: Scalar) -> Any:
     if (measured := _measure(backend, x, axes)) is None:
         return NotImplemented
     level = shrinkage(backend, measured[1], radius)
     return *_flow(backend, x, measured, level, weight, huber=False), Partials(measured[2])
 
 
-def huber_share(backend: Backend, x: Array, axes: Shape, knee: Array, weight: Array) -> Any:
+def huber_share(backend: Backend, x: DeviceArray, axes: Shape, knee: Scalar, weight: Scalar) -> Any:
     if (measured := _measure(backend, x, axes)) is None:
         return NotImplemented
     return _flow(backend, x, measured, backend.full((1,), float(knee), measured[1].dtype), weight, huber=True)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DeviceArray, DType
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda.launch import covering, launch, packed
 
@@ -13,11 +13,11 @@ def _grid(slices: int, each: int) -> tuple[int]:
     return (covering(-(-slices // _GROUP) * each),)
 
 
-def _geometry(backend: Backend, rays: Any, real: Any) -> tuple[Array, Array]:
+def _geometry(backend: Backend, rays: Any, real: DType) -> tuple[DeviceArray, DeviceArray]:
     return packed(backend, rays.offsets, real), packed(backend, rays.slopes, real)
 
 
-def trace_rays(backend: Backend, lines: Array, rays: Any, squared: bool) -> Array:
+def trace_rays(backend: Backend, lines: DeviceArray, rays: Any, squared: bool) -> Array:
     real, count = lines.dtype, rays.offsets.size
     sums = backend.xp.empty((len(lines), count), real)
     inputs = packed(backend, lines), *lines.shape, *_geometry(backend, rays, real)
@@ -25,7 +25,7 @@ def trace_rays(backend: Backend, lines: Array, rays: Any, squared: bool) -> Arra
     return sums
 
 
-def smear_rays(backend: Backend, values: Array, rays: Any, shape: tuple[int, int], flipped: bool) -> Array:
+def smear_rays(backend: Backend, values: DeviceArray, rays: Any, shape: tuple[int, int], flipped: bool) -> Array:
     real, (slices, count) = values.dtype, values.shape
     inputs = packed(backend, values), *_geometry(backend, rays, real)
     if rays.steps is None:
