@@ -60,7 +60,8 @@ def _constraints(data: DataTerm, residual: Residual, noise: float, bound: float)
     if data.count < model.A.shape[0]:
         trusted = None if chunk.weights is None else xp.broadcast_to(chunk.weights > 0, chunk.y.shape)
         if chunk.saturated is not None:
-            trusted = ~chunk.saturated if trusted is None else trusted & ~chunk.saturated
+            unsaturated = xp.logical_not(chunk.saturated)
+            trusted = unsaturated if trusted is None else trusted & unsaturated
     radius = noise * math.sqrt(max(data.count, 1))
     return Constraints(model.A, chunk.y, trusted, radius, bound, model.axes, model.limits, tuple(job.sets), job.window)
 
@@ -151,6 +152,8 @@ def _verdict_on_pieces(
         distances[2:], excesses[2:] = to_host(judged.distances), to_host(judged.excesses)
         is_met = is_met and judged.feasible
     code = np.asarray(STOPPED if job.stopped else FEASIBLE if is_met else STALLED)
-    figures = {"distances": distances, "excesses": excesses, "distance": distances.max(), "tol": np.float64(tol)}
-    result = Result(x, code, figures | dict.fromkeys(("iterations", "passes")), History(*np.zeros((4, 0))), None)
+    figures: dict[str, Any] = {"distances": distances, "excesses": excesses, "iterations": 0, "passes": 0}
+    result = Result(
+        x, code, figures | {"distance": distances.max(), "tol": np.float64(tol)}, History(*np.zeros((4, 0))), None
+    )
     return job.result(result, _constraints=constraints and _around(constraints, next(iter(x))), **details)

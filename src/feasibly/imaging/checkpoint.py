@@ -57,10 +57,14 @@ _KEYS = {
 }
 
 
+def _key(path: str) -> str:
+    field = re.sub(r"\[\d+\]$", "", path)
+    return _KEYS[field] + path.removeprefix(field)
+
+
 def keyed(memory: Any) -> dict[str, Array]:
     """The arrays of a prior's memory by their keys. A field that has none is an error, and never skipped."""
-    entries = ((*re.split(r"(?=\[\d+\]$)", path), "", array) for path, array in walk(memory))
-    return {_KEYS[field] + index: array for field, index, *_, array in entries}
+    return {_key(path): array for path, array in walk(memory)}
 
 
 def restored(like: Memory, stored: Stored) -> Memory | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move, to_host
 from feasibly.imaging.misfit import Chunk, Misfit
@@ -13,6 +13,17 @@ from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.offsets import elimination
 from feasibly.imaging.state import Stored
 from feasibly.operators.base import Operator, derived
+
+# Squares of the data must neither overflow nor vanish: the root of the type's range, with room for sums.
+_WIDEST_SINGLE = 1e13
+_WIDEST_DOUBLE = 1e130
+
+
+def checked_scale(backend: Backend, largest: float, dtype: DType) -> float:
+    widest = _WIDEST_SINGLE if backend.is_single(dtype) else _WIDEST_DOUBLE
+    if largest and not 1 / widest < largest < 100 * widest:
+        raise ValueError(f"the data's scale, {largest:.3g}, is out of reach of {dtype}: bring it nearer to 1")
+    return largest
 
 
 class Outliers(NamedTuple):
@@ -68,10 +79,11 @@ class Chunks:
 class InMemory(Chunks):
     """A model's samples as one chunk. `outliers` has flat indices, and `samples` counts them as missing."""
 
-    def __init__(self, backend: Backend, model: ForwardModel, dtype: Any) -> None:
+    def __init__(self, backend: Backend, model: ForwardModel, dtype: DType) -> None:
         self.backend, self.model, self.dtype, self.samples = backend, model, dtype, model.samples
+        self.largest = checked_scale(backend, float(np.abs(model.samples.values).max()), dtype)
         self.contrast = model.samples.contrast() if model.contrast is None else model.contrast
-        self.largest, self.has_offsets = float(np.abs(model.samples.values).max()), model.offsets is not None
+        self.has_offsets = model.offsets is not None
         self.outliers, self.bad_rows = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self._place()
 

@@ -66,10 +66,12 @@ class Constraints:
         shape = tuple(y.shape) if A is None else A.input_shape
 
         def cropped(limit: Any) -> Any:
-            return neutral(window.show(NUMPY, np.broadcast_to(_on_host(limit), shape))) if np.ndim(limit) else limit
+            if not np.ndim(limit):
+                return limit
+            return neutral(np.asarray(window.show(NUMPY, np.broadcast_to(_on_host(limit), shape))))
 
         if A is None:
-            y, trusted = window.show(backend, y), window.show(backend, trusted)
+            y, trusted = window.show(backend, y), None if trusted is None else window.show(backend, trusted)
         else:
             embedding = Embedding(window, shape)
             if self.unknowns is not None:

@@ -113,7 +113,7 @@ class DataStep:
             length = product(residual, more) / curvature if curvature > 0 else 0.0
             step, pulls = length * hint, pulls - length * more
             del more
-        gradient, direction, former = misfit.back(pulls, x) - penalties * step, 0.0, math.inf
+        gradient, direction, former = misfit.back(pulls, x) - penalties * step, step, math.inf
         del residual, pulls
         for taken in range(1, steps + 1):
             descent = self._preconditioned(gradient, penalty)

@@ -1,19 +1,14 @@
 """A model on a backend: all that a prior or the check asks of the data."""
 
 import math
-from typing import Any
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, DType
 from feasibly.imaging.chunks import Chunks, InMemory
 from feasibly.imaging.job import Job
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.piecewise import each_piece, total_variation
 from feasibly.sets.base import Family
-
-# Squares of the data must neither overflow nor vanish: the root of the type's range, with room for sums.
-_WIDEST_SINGLE = 1e13
-_WIDEST_DOUBLE = 1e130
 
 
 class DataTerm:
@@ -22,13 +17,10 @@ class DataTerm:
     The samples are the model's, unless other `chunks` are given.
     """
 
-    def __init__(self, job: Job, model: ForwardModel, dtype: Any, chunks: Chunks | None = None) -> None:
+    def __init__(self, job: Job, model: ForwardModel, dtype: DType, chunks: Chunks | None = None) -> None:
         self.job, self.model, self.dtype = job, model, dtype
         self.chunks = InMemory(job.backend, model, dtype) if chunks is None else chunks
-        self.backend, largest = self.chunks.backend, self.chunks.largest
-        widest = _WIDEST_SINGLE if self.backend.is_single(dtype) else _WIDEST_DOUBLE
-        if largest and not 1 / widest < largest < 100 * widest:
-            raise ValueError(f"the data's scale, {largest:.3g}, is out of reach of {dtype}: bring it nearer to 1")
+        self.backend = self.chunks.backend
 
     @property
     def misfit(self) -> Misfit:

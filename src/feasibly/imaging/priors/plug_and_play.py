@@ -114,7 +114,7 @@ class PlugAndPlay(Prior):
         stride = 1 if count >= ROUNDS - _THOROUGH_ROUNDS else 2
         x = data.within_limits(self._denoiser.once(rough, level * _FALL**left, rules.means, stride))
         if job.sets:
-            x = job.solve(data.known(), x, hidden=True, max_iter=2).x
+            x = job.solve(data.known(), x, hidden=True, method=job.method, max_iter=2).x
         self._memory = _AdmmMemory(x, rules.relaxation * (rough - x), change, last_round)
         state.x, state.round = x, count + 1
         job.log_stage(self._step.misfit, data.variation(x))

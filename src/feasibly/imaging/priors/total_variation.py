@@ -165,7 +165,7 @@ class TotalVariation(Prior):
         for _ in range(_STAGE_STEPS):
             former_s = float(self._lbfgs.at.s)
             self._lbfgs = backend.jit(_step)(self._problem, self._method, self._lbfgs)
-            at = self._lbfgs.at._replace(d=None)
+            at = self._lbfgs.at._replace(d=backend.small.zeros(()))  # only its figures outlive the next step
             if not math.isfinite(float(at.s)):
                 raise ValueError(
                     "the fit overflowed: check any set of your own, and scale the data down or use float64"

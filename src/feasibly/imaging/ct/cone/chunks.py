@@ -7,7 +7,7 @@ import numpy as np
 
 from feasibly.backends.selector import to_host
 from feasibly.engine.archive import fingerprint
-from feasibly.imaging.chunks import Chunks, Outliers
+from feasibly.imaging.chunks import Chunks, Outliers, checked_scale
 from feasibly.imaging.ct.cone.projector import Projector
 from feasibly.imaging.ct.cone.survey import ConeScan
 from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, height
@@ -42,7 +42,8 @@ class RowChunks(Chunks):
         own = [self._read(scan, k, rows[span.start : span.stop]) for k, span in zip(projector.own, spans, strict=True)]
         self.rows = [row for each in self.of_all(own) for chunk in each for row in chunk]
         count, total, squares = np.sum([row.sums for row in self.rows], axis=0)
-        self.count, self.largest = int(count), max(row.largest for row in self.rows)
+        self.count = int(count)
+        self.largest = checked_scale(self.backend, max(row.largest for row in self.rows), self.slicing.dtype)
         self.contrast = float(np.sqrt(max(squares - total**2 / max(count, 1), 0) / max(count, 1)))
         self.has_offsets = any(row.has_offsets for row in self.rows)
         self.places, self.bad_rows = Outliers()
