@@ -116,6 +116,7 @@ def test_a_run_under_way_stores_the_entries_that_the_release_did(tmp_path, name)
     def entries(checkpoint):
         return {
             frozenset((key, array.shape if key.startswith("state") else None) for key, array in arrays.items())
+            - {("revision", None)}
             for arrays in files_of(checkpoint).values()
         }
 

@@ -84,7 +84,8 @@ def resumed_state(stored: Stored, x: Array) -> State:
     """`x` is the stored image, where the run wants it. The memory is moved out of `stored`."""
     settings = Settings(**dict(zip(_NUMBERS, stored["numbers"].tolist(), strict=False)))
     memory = {key: stored.pop(key) for key in stored.keys() - without_memory(stored).keys()}
-    return State(x, settings, int(stored.get("round", 0)), stored.get("patched"), resumed=True, memory=memory)
+    count, revision = int(stored.get("round", 0)), int(stored.get("revision", 1))
+    return State(x, settings, count, stored.get("patched"), resumed=True, revision=revision, memory=memory)
 
 
 def as_numbers(settings: Settings) -> np.ndarray:
@@ -144,7 +145,7 @@ class Checkpoint:
     def _save(self, state: State, arrays: dict[str, Array], more: Stored) -> None:
         assert self.archive is not None
         stored: Stored = {key: to_host(array) for key, array in arrays.items()}
-        stored |= {"numbers": as_numbers(state.settings), "prior": self.prior}
+        stored |= {"numbers": as_numbers(state.settings), "prior": self.prior, "revision": state.revision}
         if state.patched is not None:
             stored["patched"] = state.patched
         self.archive.save(stored | more | self.notes | self.job.tables())

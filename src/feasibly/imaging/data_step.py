@@ -10,6 +10,7 @@ from feasibly.core.draws import signs
 from feasibly.core.vectors import dot
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.misfit import Chunk
+from feasibly.imaging.state import REVISION
 from feasibly.imaging.window import margins_of
 
 # These were chosen on the pictures and scans of bench/quality.py.
@@ -44,11 +45,11 @@ class DataStep:
     A blur is preconditioned by the same problem on a periodic image, which is exact but near borders and gaps.
     """
 
-    def __init__(self, data: DataTerm, like: Array) -> None:
+    def __init__(self, data: DataTerm, like: Array, revision: int = REVISION) -> None:
         from scipy.fft import next_fast_len
 
         backend, psf, relative = data.backend, data.model.psf, data.model.noise.relative_variance
-        self.data, self.backend, self.gain = data, backend, data.gain
+        self.data, self.backend, self.gain, self.revision = data, backend, data.gain, revision
         #: The root mean square misfit where the last step began.
         self.misfit = math.nan
         self.variances = self.passed = self.highlights = None
@@ -75,7 +76,8 @@ class DataStep:
 
     def _preconditioned(self, gradient: Array, penalty: float) -> Array:
         if self.passed is None:
-            return gradient
+            # The gradient is updated in place. Revision 1 let that change the first direction too.
+            return gradient * 1 if self.revision > 1 else gradient
         fft, scale = self.backend.fft, None if self.freedom is None else self.backend.xp.sqrt(self.freedom)
         waves = fft.rfftn(gradient if scale is None else scale * gradient, s=self.sizes, axes=self.axes)
         waves *= 1 / (self.passed + penalty * self.gain)

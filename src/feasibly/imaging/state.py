@@ -9,6 +9,8 @@ from feasibly.backends.arrays import Array
 
 #: The arrays of a checkpoint, by their keys.
 Stored = dict[str, Any]
+#: Of the priors' arithmetic. A run keeps the one that it began with, so that resuming never changes its result.
+REVISION = 2
 
 
 class Settings(NamedTuple):
@@ -32,6 +34,7 @@ class State:
     round: int = 0  # of plug-and-play, the next to take
     patched: np.ndarray | None = None  # plug-and-play's image, while another is made to mix with it
     resumed: bool = False
+    revision: int = REVISION
     memory: Stored = dataclasses.field(default_factory=dict)  # from a checkpoint
 
     def take_memory(self) -> Stored:

@@ -91,7 +91,7 @@ class PlugAndPlay(Prior):
     def init(self, state: State) -> None:
         data, x = self.data, state.x
         state.round = state.round or self.first_round
-        self._step, zeros = DataStep(data, x), data.backend.xp.zeros_like(x)
+        self._step, zeros = DataStep(data, x, state.revision), data.backend.xp.zeros_like(x)
         fresh = _AdmmMemory(x, zeros, zeros, np.array(_last_round(self._step, x, state.settings.noise)))
         self._memory = restored(fresh, state.take_memory()) or fresh
         self._denoiser = denoiser_for(data.job, self.plan, x, data.model.axes, data.model.basis, self._step.variances)
@@ -105,7 +105,7 @@ class PlugAndPlay(Prior):
         data, job, count, (x, multiplier, change, last_round) = self.data, self.data.job, state.round, self._memory
         job.reached((count + 1) / (ROUNDS + 1))
         if count in _OUTLIER_ROUNDS and data.drop_outliers(x):
-            self._step = DataStep(data, x)
+            self._step = DataStep(data, x, state.revision)
         (level, last_penalty), left, rules = last_round.tolist(), 1 - count / (ROUNDS - 1), _rules(self._step)
         penalty = last_penalty * (_FIRST_PENALTY / _FALL**2) ** left + rules.least_penalty
         steps = self._step.steps_for(last_penalty) + 2 * (rules is _FOR_UNEVEN_NOISE and left > 0.5)
