@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import move
 
@@ -54,11 +54,11 @@ class Elimination(NamedTuple):
         xp, shape = backend.xp, tuple(residual.shape)
         stack = xp.reshape(residual, (shape[0], -1, shape[-1]))
 
-        def weighted(values: Array) -> Array:
+        def weighted(values: ArrayOrFloat) -> Array:
             values = xp.broadcast_to(values, stack.shape)
             return values if weights is None else xp.reshape(xp.broadcast_to(weights, shape), stack.shape) * values
 
-        def levels(values: Array) -> Array:
+        def levels(values: Array) -> ArrayOrFloat:
             return 0.0 if self.levels is None else self.levels.of(xp, weighted(values))
 
         offsets = levels(stack)

@@ -63,7 +63,7 @@ def _for_solid_shapes(data: DataTerm, state: State, is_solid: bool | None) -> It
         return
     patched = to_host(state.x) if state.patched is None else state.patched
     if is_solid is None:
-        is_solid = has_solid_shapes(data.job.window._replace(colour=False).show(data.backend, patched))
+        is_solid = has_solid_shapes(to_host(data.job.window._replace(colour=False).show(data.backend, patched)))
     if is_solid:
         state.patched = patched
         yield _warmed_up(data, state)

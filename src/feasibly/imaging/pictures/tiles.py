@@ -172,6 +172,6 @@ class Tiles:
             box = tuple(slice(at, at + own.length + 1) for at, own in zip(corner, grid, strict=True))
             block = part_of("result", x, box[-source.ndim :])
             planes = np.moveaxis(block, -1, 0) if source.colour else block[None]
-            lengths = slope_lengths(NUMPY, planes, tuple(range(1, planes.ndim))).reshape(planes.shape[1:])
+            lengths = np.asarray(slope_lengths(NUMPY, planes, tuple(range(1, planes.ndim)))).reshape(planes.shape[1:])
             total += float(lengths[tuple(slice(own.length) for own in grid[-source.ndim :])].sum(dtype=float))
         return total

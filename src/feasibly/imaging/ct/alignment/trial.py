@@ -35,14 +35,15 @@ def largest_gain(A: Operator, weighted: Weighting) -> float:
     """A bound on the largest eigenvalue of the weighted misfit's curvature."""
     probe = np.random.default_rng(0).standard_normal(A.input_shape, np.float32)
     for _ in range(6):
-        probe = A._adjoint(weighted(A._forward(probe / (np.linalg.norm(probe) or 1))))
+        probe = np.asarray(A._adjoint(weighted(np.asarray(A._forward(probe / (np.linalg.norm(probe) or 1))))))
     return 1.25 * float(np.linalg.norm(probe)) or 1.0
 
 
 def fista(A: Operator, y: np.ndarray, weighted: Weighting, gain: float, *, positive: bool) -> np.ndarray:
-    x = ahead = np.zeros(A.input_shape, np.float32)
+    x: np.ndarray = np.zeros(A.input_shape, np.float32)
+    ahead = x
     for count in range(_STEPS):
-        moved = ahead + A._adjoint(weighted(y - A._forward(ahead) if count else y) / gain)
+        moved = ahead + np.asarray(A._adjoint(weighted(y - A._forward(ahead) if count else y) / gain))
         moved = np.maximum(moved, 0) if positive else moved
         x, ahead = moved, moved + count / (count + 3) * (moved - x)
     return x

@@ -47,7 +47,7 @@ class RowChunks(Chunks):
         self.contrast = float(np.sqrt(max(squares - total**2 / max(count, 1), 0) / max(count, 1)))
         self.has_offsets = any(row.has_offsets for row in self.rows)
         self.places, self.bad_rows = Outliers()
-        self.misfit = Misfit(self.backend, projector, self._pieces(), np.float64(gain))
+        self.misfit = Misfit(self.backend, projector, self._pieces(), self.backend.full((), gain))
 
     def _pieces(self) -> Pieces:
         return Pieces(self.slicing, list(self._kept.values()), self.projector.output_shape)

@@ -71,7 +71,7 @@ class Projector(Operator):
             arrivals = self.slicing.swap(sent, [(source, self.shape_of(index)) for index, source in due])
             yield from zip((index for index, _ in due), arrivals, strict=True)
 
-    def _forward(self, x: Pieces) -> Pieces:
+    def _forward(self, x: Any) -> Pieces:
         sums: ByChunk = {}
 
         def add(index: int, part: Array) -> None:
@@ -91,7 +91,7 @@ class Projector(Operator):
         kept = [sums[k] if k in sums else self.store.put(blank(self.shape_of(k))) for k in self.own]
         return Pieces(self.slicing, kept, self.output_shape)
 
-    def _adjoint(self, y: Pieces) -> Pieces:
+    def _adjoint(self, y: Any) -> Pieces:
         return self.back_projected(dict(zip(self.own, y.kept, strict=True)))
 
     def back_projected(self, chunks: ByChunk) -> Pieces:

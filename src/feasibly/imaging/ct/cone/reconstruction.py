@@ -137,6 +137,7 @@ class ConeRun:
             result = check(data, state.x, state.settings.noise)
         roll = math.degrees(math.atan(scan.axis.tilt))
         turned = (f"The detector is rolled by {roll:.3g} degrees, which was followed.",) * bool(roll)
+        assert isinstance(result.x, Pieces)
         self.x = result.x
         return result._replace(x=None, center=scan.axis.center, corrections=turned + result.corrections)
 
@@ -145,7 +146,7 @@ class ConeRun:
         (first, last), *sides = self.window.margins
         for slab, piece in zip(self.slicing.own, self.x, strict=True):
             kept = slice(max(first - slab.start, 0), max(len(self.span) - last - slab.start, 0))
-            yield self.window._replace(margins=tuple(sides)).show(self.job.backend, to_host(piece)[kept])
+            yield np.asarray(self.window._replace(margins=tuple(sides)).show(self.job.backend, to_host(piece)[kept]))
 
     def images(self) -> Generator[np.ndarray, None, None]:
         """The result's slices in order, on rank 0."""

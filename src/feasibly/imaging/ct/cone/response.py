@@ -24,7 +24,7 @@ class _PlaneFilter(Operator):
     def __init__(self, factors: Array, sizes: Shape) -> None:
         self.factors, self.sizes = factors, sizes
 
-    def _forward(self, x: Pieces) -> Pieces:
+    def _forward(self, x: Any) -> Pieces:
         return x.map(lambda piece: x.slicing.run(_each_plane, piece, self.factors, self.sizes))
 
 

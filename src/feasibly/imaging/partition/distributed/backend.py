@@ -84,7 +84,7 @@ class Split(NumpyBackend):
             del array
         return Pieces(self.slicing, kept, shape or self.slicing.shape), self.slicing.total(terms)
 
-    def blank_rows(self, count: int, x: Pieces) -> Pieces:
+    def blank_rows(self, count: int, x: Any) -> Pieces:
         return self.slicing.pieces((self.run(_blank_rows, count, own) for own in x), (count, math.prod(x.shape)))
 
     def dot(self, a: Pieces, b: Pieces) -> Any:
@@ -113,7 +113,7 @@ class Split(NumpyBackend):
         return self._with_total(map(each, rows, *arrays), rows.shape)
 
     def _over_slopes(self, term: Any, x: Pieces, *options: Any) -> tuple[Pieces, Any]:
-        def each(planes: tuple[Array, ...]) -> tuple[Array, Any]:
+        def each(planes: tuple[Array, Array | None, Array | None]) -> tuple[Array, Any]:
             d, added, taken = self.run(_with_seams, term, *planes, *options)
             return d, sum(map(self.slicing.read, added)) - sum(map(self.slicing.read, taken))
 
@@ -170,7 +170,7 @@ class _Piecewise(Family):
         self._backend, self.family = backend, family
         self._size, self._exact, self._sharp = family._size, family._exact, family._sharp
 
-    def _share(self, x: Pieces, weights: Array) -> Share:
+    def _share(self, x: Any, weights: Array) -> Share:
         return self._backend.share(self.family, x, x.dtype.type(weights))
 
     def _steadied(self, x: Pieces) -> Family:

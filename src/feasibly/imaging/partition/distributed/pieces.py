@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import to_host
 from feasibly.core.nodes import Node
 from feasibly.imaging.partition.spill import Store
+
+if TYPE_CHECKING:
+    # `Pieces` passes for an `Array` under its own backend, though it has only a part of that protocol.
+    _StandIn = Any
+else:
+    _StandIn = object
 
 
 class _Call(Node):
@@ -52,7 +58,7 @@ class Slicing:
     def run(self, formula: Callable[..., Any], *arguments: Any) -> Any:
         """A module-level function of the backend and the arguments, compiled where the backend compiles."""
         backend = self.backend
-        placed = (backend.asarray(one)[()] if isinstance(one, np.generic) else one for one in arguments)
+        placed = (backend.asarray(np.asarray(one))[()] if isinstance(one, np.generic) else one for one in arguments)
         return backend.jit(_made)(_Call(formula, backend, *placed))
 
     def read(self, result: Any) -> np.ndarray:
@@ -69,7 +75,7 @@ class Slicing:
     def added(self, array: np.ndarray) -> np.ndarray:
         """The sum of all ranks' arrays, if they are too large to send to each."""
         self.of_all(None)
-        return array if self.team is None else self.team.add(NUMPY, array)
+        return array if self.team is None else np.asarray(self.team.add(NUMPY, array))
 
     def swap(self, sent: Sequence[tuple[int, Array]], due: Sequence[tuple[int, Shape]]) -> list[Array]:
         """Among all ranks: send arrays to some, and return those that are due from some."""
@@ -84,7 +90,7 @@ class Slicing:
         return Pieces(self, [self.store.put(array) for array in arrays], shape or self.shape)
 
 
-class Pieces:
+class Pieces(_StandIn):
     """Iterating gives this rank's arrays, one at a time."""
 
     __array_ufunc__ = None
