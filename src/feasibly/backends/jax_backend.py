@@ -228,12 +228,12 @@ class JaxBackend(Backend):
             return function(self.zeros((), self.index), *volumes)
         mesh, spec = self._slices.mesh, self._slices.spec
 
-        def own(*slabs: Array) -> Array:
+        def on_device(*slabs: Array) -> Array:
             part = function(jax.lax.axis_index(spec[0]), *slabs)
             return jax.lax.psum(part, spec[0]) if adds else part
 
         specs = {"in_specs": spec, "out_specs": PartitionSpec() if adds else spec}
-        return jax.shard_map(own, mesh=mesh, **specs, check_vma=False)(*volumes)
+        return jax.shard_map(on_device, mesh=mesh, **specs, check_vma=False)(*volumes)
 
     def sum_over_slabs(self, part: Callable[[Array, Array], Array], volume: Array) -> Array:
         return self._on_each(part, (volume,), adds=True)

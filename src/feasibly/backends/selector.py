@@ -82,8 +82,8 @@ def select_backend(name: str | None, arrays: Iterable[tuple[str, Array]]) -> Bac
     """The backend asked for, or else the one that all the named arrays share."""
     if name is not None:
         named = backend_named(name)
-        own = (backend_of(array) for _, array in arrays if named.name == "jax" and named.owns(array))
-        return next((backend for backend in own if backend.slabs > 1), named)
+        owners = (backend_of(array) for _, array in arrays if named.name == "jax" and named.owns(array))
+        return next((backend for backend in owners if backend.slabs > 1), named)
     chosen, libraries, devices = NUMPY, dict[str, str](), dict[str, str]()
     for label, array in arrays:
         if isinstance(array, Neutral | np.generic):

@@ -106,7 +106,7 @@ def _recover(
         found = image_of(result)
         parts.append(figures_of(result))
         if options.plot and count == len(frames) // 2:
-            before, after = (_plotted(own, picture.colour) for own in (shown(frame, picture.data[frame]), found))
+            before, after = (_plotted(panel, picture.colour) for panel in (shown(frame, picture.data[frame]), found))
             drawn = result._without_image()
         if frames[1:]:
             copy_into(image[frame], found)
@@ -189,5 +189,5 @@ def inpaint(options: Options, image: str, mask: str) -> int:
             return imaging.inpaint(samples, holes(frame), colour=colour, **options.recipe | {"checkpoint": checkpoint})
 
         return _recover(
-            options, opened, recipe, Workers(), shown=lambda frame, own: np.where(holes(frame).T, 0, own.T).T
+            options, opened, recipe, Workers(), shown=lambda frame, pixels: np.where(holes(frame).T, 0, pixels.T).T
         )

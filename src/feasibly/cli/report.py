@@ -48,7 +48,7 @@ def report(
     """
     missed = [part["status"] for part in parts if part["status"] != "feasible"]
     each = {name: [part[name] for part in parts] for name in parts[0]}
-    doubts = [*doubts, *_doubts([[own for own in part if own not in doubts] for part in each["warnings"]])]
+    doubts = [*doubts, *_doubts([[warning for warning in part if warning not in doubts] for part in each["warnings"]])]
     summary = {
         "status": missed[0] if missed else "feasible",
         "output": options.output,

@@ -100,9 +100,9 @@ def as_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:
 
 def check_fits(name: str, array: Array, shape: Shape, target: str = "x") -> None:
     """Insist that the array broadcasts to the shape."""
-    own = tuple(array.shape)
-    if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
-        raise ValueError(f"{name} has shape {own}, which does not fit {target}, of shape {shape}")
+    given = tuple(array.shape)
+    if len(given) > len(shape) or any(a not in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"{name} has shape {given}, which does not fit {target}, of shape {shape}")
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:

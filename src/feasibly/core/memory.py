@@ -35,10 +35,10 @@ def spelled(count: float) -> str:
     return f"{math.ceil(10 * count / 1024**power) / 10:g}{_PREFIXES[power - 1]}"
 
 
-def _left_in_groups(own: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
+def _left_in_groups(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
     """What a container or a scheduler still allows. Cached files count as free, since they can be dropped."""
     left, first = math.inf, ("memory/", "memory.limit_in_bytes", "total_rss")
-    for line in own.read_text().splitlines() if own.exists() else ():
+    for line in membership.read_text().splitlines() if membership.exists() else ():
         _, kinds, name = line.split(":", 2)
         if kinds and "memory" not in kinds.split(","):
             continue

@@ -50,8 +50,8 @@ def _active_set(backend: Backend, gram: Small, gaps: Small, ridge: float) -> Sma
         blocked = xp.min(room) < full
         changed = xp.where(blocked, index == xp.argmin(room), entering)
         moved = point + xp.minimum(xp.min(room), full) * xp.where(free, -column, at)
-        own = backend.widen(changed)
-        table = _exchanged(backend, table, own, xp.where(blocked, xp.sum(table * own * own[:, None]), curvature))
+        unit = backend.widen(changed)
+        table = _exchanged(backend, table, unit, xp.where(blocked, xp.sum(table * unit * unit[:, None]), curvature))
         after = table, xp.where(changed & blocked, 0.0, xp.maximum(moved, 0.0)), free != changed, entering & blocked
         return *backend.choose(busy, after, state[:4]), busy
 

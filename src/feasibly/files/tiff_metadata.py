@@ -48,10 +48,10 @@ class TiffMetadata:
         """Keywords for `TiffWriter` and for its `write`. ImageJ's format holds only some kinds of samples."""
         imagej = self.imagej is not None and (dtype.char in "BHhf" if channels == 1 else dtype.char == "B")
         flavour = {"imagej": imagej, "ome": self.ome is not None}
-        own = self.imagej if imagej else self.ome
-        if own is None and (axes is None or axes.startswith("Y")):
+        recorded = self.imagej if imagej else self.ome
+        if recorded is None and (axes is None or axes.startswith("Y")):
             return flavour, {**self.tags, "metadata": None}
-        return flavour, {**self.tags, "metadata": {**(own or {}), "axes": axes or "ZYX" + "S" * (channels > 1)}}
+        return flavour, {**self.tags, "metadata": {**(recorded or {}), "axes": axes or "ZYX" + "S" * (channels > 1)}}
 
 
 def read_metadata(file: Any, page: Any, *, turned: bool) -> TiffMetadata:

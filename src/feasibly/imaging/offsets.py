@@ -86,7 +86,7 @@ def _levels(offsets: Offsets, weights: np.ndarray) -> tuple[np.ndarray, list[np.
 
 
 def _all_levels(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, real: Any) -> _Levels:
-    found = [_levels(own, weights[:, k]) for k, own in enumerate(each)]
+    found = [_levels(kinds, weights[:, k]) for k, kinds in enumerate(each)]
     patterns = np.zeros((max(len(trends) for _, trends in found), *weights.shape), weights.dtype)
     for k, (_, trends) in enumerate(found):
         patterns[: len(trends), :, k] = np.reshape(trends, (-1, *weights[:, k].shape))
@@ -96,7 +96,9 @@ def _all_levels(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, 
 
 
 def _stripes(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, real: Any) -> _Stripes:
-    shares = np.stack([np.zeros(weights.shape[2]) if own.stripes is None else own.stripes for own in each], axis=1)
+    shares = np.stack(
+        [np.zeros(weights.shape[2]) if kinds.stripes is None else kinds.stripes for kinds in each], axis=1
+    )
     reach, totals = round(3 * _BROADEST), weights.sum(0, np.float64).T
     blur = np.exp(-0.5 * (np.arange(-reach, reach + 1) / _BROADEST) ** 2)
     fine = np.eye(len(blur))[reach] - blur / blur.sum()
@@ -113,9 +115,9 @@ def _stripes(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, rea
 
 def elimination(backend: Backend, offsets: Any, weights: np.ndarray, real: Any) -> Elimination:
     """For the `Offsets` of a sinogram, or a tuple of those of a stack's slices, where None stands for none."""
-    each = [own or _NONE for own in ([offsets] if isinstance(offsets, Offsets) else offsets)]
+    each = [kinds or _NONE for kinds in ([offsets] if isinstance(offsets, Offsets) else offsets)]
     weights = weights.reshape(len(weights), len(each), -1)
     return Elimination(
-        _all_levels(backend, each, weights, real) if any(any(own[:3]) for own in each) else None,
-        _stripes(backend, each, weights, real) if any(own.stripes is not None for own in each) else None,
+        _all_levels(backend, each, weights, real) if any(any(kinds[:3]) for kinds in each) else None,
+        _stripes(backend, each, weights, real) if any(kinds.stripes is not None for kinds in each) else None,
     )

@@ -67,8 +67,8 @@ class Blocks(Method):
                 for index, group in enumerate(groups[:count]):
                     part, members = family._block(index, count) or (None, None)
                     if part is not None and members is not None:
-                        own = backend.gather(weights, backend.asarray(members)) if weights.ndim else weights
-                        group.append((part._bind(backend, tuple(x.shape), x.dtype), own))
+                        part_weights = backend.gather(weights, backend.asarray(members)) if weights.ndim else weights
+                        group.append((part._bind(backend, tuple(x.shape), x.dtype), part_weights))
         # Steps of the golden ratio put each block far from the last few.
         order = sorted(range(count), key=lambda index: index * (math.sqrt(5) - 1) / 2 % 1) + list(
             range(count, len(groups))

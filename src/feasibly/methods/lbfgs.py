@@ -53,8 +53,8 @@ def apply_inverse_hessian(backend: Backend, curvature: Curvature, vectors: Small
     """
     xp, (step_products, gram, stored_at, curved, scale) = backend.xp, curvature
     depth = stored_at.shape[0]
-    own = xp.sum(step_products[:, :depth] * backend.eye(depth), axis=0)
-    unit = xp.where(curved, 1 / xp.sqrt(xp.where(curved, own, 1.0)), 0.0)[:, None]
+    diagonal = xp.sum(step_products[:, :depth] * backend.eye(depth), axis=0)
+    unit = xp.where(curved, 1 / xp.sqrt(xp.where(curved, diagonal, 1.0)), 0.0)[:, None]
     loop = _unit_triangular_inverse(backend, unit * step_products[:, :depth] * unit.T, stored_at - xp.min(stored_at))
 
     seen = loop @ ((unit * step_products) @ vectors)
@@ -86,10 +86,10 @@ def with_pair(backend: Backend, curvature: Curvature, products: Small, eps: floa
 def with_displacement(backend: Backend, curvature: Curvature, products: Small, dd: Scalar) -> Curvature:
     """The basis ending in a new d, given its products with all stored vectors and with itself."""
     xp, depth = backend.xp, curvature.stored_at.shape[0]
-    last, own = backend.arange(depth + 1) == depth, _appended(backend, products[depth:], dd)
+    last, new_row = backend.arange(depth + 1) == depth, _appended(backend, products[depth:], dd)
     return curvature._replace(
         step_products=xp.where(last, products[:depth, None], curvature.step_products),
-        gram=xp.where(last[:, None], own, xp.where(last, own[:, None], curvature.gram)),
+        gram=xp.where(last[:, None], new_row, xp.where(last, new_row[:, None], curvature.gram)),
     )
 
 

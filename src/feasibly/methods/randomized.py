@@ -61,7 +61,7 @@ class Randomized(Method):
         members = sum(family._size for family in problem.families)
         x, order = state.x, xp.where(turns < count, draw(key, drawn + turns) % members, -1)
         for family in problem.families:
-            own = xp.where((order >= 0) & (order < family._size), order, -1)
-            x, order = sweep(family, x, own, self.relaxation, False)[0], order - family._size
+            in_family = xp.where((order >= 0) & (order < family._size), order, -1)
+            x, order = sweep(family, x, in_family, self.relaxation, False)[0], order - family._size
         work = backend.widen(count) / members
         return arrive(problem, state, x, work=work, memory=(key, drawn + count))

@@ -18,8 +18,8 @@ class Entrywise(Protocol):
 
 
 def _scalings(family: Family, x: Array, weights: Array, power: int) -> tuple[Array, Array]:
-    own = family._scalings(x, weights, power) if has(family, Entrywise) else None
-    return own or (weights, family._backend.xp.sum(weights) * (1 if weights.ndim else family._size))
+    entrywise = family._scalings(x, weights, power) if has(family, Entrywise) else None
+    return entrywise or (weights, family._backend.xp.sum(weights) * (1 if weights.ndim else family._size))
 
 
 class Cimmino(Method):

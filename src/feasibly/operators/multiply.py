@@ -43,8 +43,8 @@ class Multiply(Operator):
     def _gathered(self, array: Array) -> Array:
         """Sum over the axes along which x is broadcast."""
         xp = self._backend.xp
-        own = (1,) * (len(self.output_shape) - len(self.input_shape)) + self.input_shape
-        axes = tuple(axis for axis, size in enumerate(own) if size != self.output_shape[axis])
+        padded = (1,) * (len(self.output_shape) - len(self.input_shape)) + self.input_shape
+        axes = tuple(axis for axis, size in enumerate(padded) if size != self.output_shape[axis])
         return xp.reshape(xp.sum(array, axis=axes) if axes else array, self.input_shape)
 
     def _squares(self) -> Array:

@@ -107,8 +107,8 @@ def removed_from(backend: Backend, x: Array, pilot: Array, floor: Array, bands: 
     floor = floor if floor.shape[1] == 1 else along(floor, np.array([0, 0.5, 0.5, 0]))
     total: Any = 0
     for frequency, wave in enumerate(cosines(_DEPTH)):
-        own = along(x, wave)
-        part = flat(own, own if pilot is x else along(pilot, wave), floor, means=frequency > 0)
+        component = along(x, wave)
+        part = flat(component, component if pilot is x else along(pilot, wave), floor, means=frequency > 0)
         for later in (0, 1):  # a plane lies in the far half of one patch, and in the near half of the next
             taps = wave[np.arange(planes) % 2 + 2 - 2 * later].reshape(-1, 1, 1) / 2
             total = total + move(backend, taps, x.dtype) * xp.take(part, index // 2 + later, axis=1)

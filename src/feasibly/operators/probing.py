@@ -155,9 +155,11 @@ def _captured(function: Any) -> list[Any]:
 def _likely_backends(functions: Functions) -> Iterator[Backend]:
     """Those of the arrays that the map holds or captures, then all others that are in use."""
     arrays = [array for _, array in arrays_in(functions, "")] + _captured(functions.forward)
-    own = [backend_of(array) for array in arrays if is_array(array) and not isinstance(array, np.ndarray | np.generic)]
+    owners = [
+        backend_of(array) for array in arrays if is_array(array) and not isinstance(array, np.ndarray | np.generic)
+    ]
     seen = set()
-    for backend in itertools.chain(own, imported_backends()):
+    for backend in itertools.chain(owners, imported_backends()):
         if backend not in seen:
             seen.add(backend)
             yield backend

@@ -59,7 +59,7 @@ def _scatter(backend: Backend, values: Array, rays: Rays, shape: Shape) -> Array
     each = min(max(_MOST_CROSSINGS // (slices * count), 1), backend.scatters_at_once, height)
     trips, size = -(-height // each), each * (width + 3) * slices
     starts, layers = (
-        backend.cast(own, xp.int32) for own in (backend.arange(each) * (width + 3), backend.arange(slices))
+        backend.cast(indices, xp.int32) for indices in (backend.arange(each) * (width + 3), backend.arange(slices))
     )
 
     def fill_band(trip: Array, bands: Array) -> Array:

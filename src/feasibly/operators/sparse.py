@@ -166,9 +166,9 @@ class Segmented(Operator):
     def _row(self, index: Array, dtype: DType) -> Array:
         backend, xp = self._backend, self._backend.xp
         pieces = backend.row(self.firsts, index) + backend.arange(self.longest)
-        own = pieces < backend.row(self.firsts, index + 1)
-        values, columns = (xp.take(part, xp.where(own, pieces, 0), axis=0) for part in self.rows[:2])
-        values = backend.conj(values) * backend.cast(own, values.dtype)[:, None]
+        in_row = pieces < backend.row(self.firsts, index + 1)
+        values, columns = (xp.take(part, xp.where(in_row, pieces, 0), axis=0) for part in self.rows[:2])
+        values = backend.conj(values) * backend.cast(in_row, values.dtype)[:, None]
         return backend.scatter_add(self.shape[1], backend.flat(columns), backend.flat(values))
 
     def _row_squares(self, real: DType) -> Array:

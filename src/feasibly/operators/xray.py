@@ -43,7 +43,7 @@ def crossings(shape: Shape, normals: np.ndarray, distances: np.ndarray) -> tuple
     cos, sin, top, right = np.cos(normals), np.sin(normals), (shape[0] - 1) / 2, (shape[1] - 1) / 2
     steep = np.abs(cos) >= np.abs(sin)
     lead, other, middle, start = (
-        np.where(steep, *own) for own in ((cos, -sin), (sin, -cos), (right, top), (top, right))
+        np.where(steep, *pair) for pair in ((cos, -sin), (sin, -cos), (right, top), (top, right))
     )
     return steep, middle + distances * (1 / lead) - start * (other / lead), other / lead
 
@@ -123,7 +123,7 @@ class XRay(Operator):
             for lines, rays in zip((stack, xp.permute_dims(stack, (0, 2, 1))), self._rays, strict=True)
             if rays.offsets.shape[0]
         ]
-        units = xp.concat([xp.permute_dims(xp.reshape(own, (own.shape[0], -1, unit)), (1, 0, 2)) for own in sums])
+        units = xp.concat([xp.permute_dims(xp.reshape(group, (group.shape[0], -1, unit)), (1, 0, 2)) for group in sums])
         ordered = xp.reshape(backend.gather(units, self._places), (self.output_shape[0], -1, stack.shape[0], unit))
         return xp.reshape(xp.permute_dims(ordered, (0, 2, 1, 3)), (self.output_shape[0], stack.shape[0], -1))
 
@@ -200,13 +200,15 @@ def _lay_out(shape: Shape, normals: Any, distances: Any, spacing: float | None) 
     if its rays are parallel and have a `spacing`.
     """
     bins = None if spacing is None else distances.size
-    steep, offsets, slopes = (own.reshape(normals.size, -1) for own in crossings(shape, normals, distances))
+    steep, offsets, slopes = (array.reshape(normals.size, -1) for array in crossings(shape, normals, distances))
     lead = np.where(steep, np.cos(normals).reshape(-1, 1), -np.sin(normals).reshape(-1, 1))
     groups, members = [], []
     for chosen in (steep[:, 0], ~steep[:, 0]):
-        own, pace = offsets[chosen], 1 / lead[chosen]
+        starts, pace = offsets[chosen], 1 / lead[chosen]
         steps = None if spacing is None or spacing < 1 else (spacing * pace[:, 0]).view(Neutral)
-        each = (np.broadcast_to(one, own.shape).flatten().view(Neutral) for one in (own, slopes[chosen], np.abs(pace)))
+        each = (
+            np.broadcast_to(one, starts.shape).flatten().view(Neutral) for one in (starts, slopes[chosen], np.abs(pace))
+        )
         groups.append(Rays(next(each), next(each), next(each), bins, steps))
         members.append(np.flatnonzero(chosen).astype(np.int32).view(Neutral))
     places = np.argsort(np.concatenate(members), kind="stable").astype(np.int32).view(Neutral)

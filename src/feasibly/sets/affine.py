@@ -96,11 +96,11 @@ class Affine(ConvexSet):
         if isinstance(self.A, Dense):
             return self.A.matrix
         if any(isinstance(part, LinearMap) for part in parts_of(self.A)):  # it may take only the solve's own arrays
-            own, real = self.A._bound(backend, dtype), backend.real_dtype(dtype)
-            require_matrix(own, dtype, "Affine")
+            A, real = self.A._bound(backend, dtype), backend.real_dtype(dtype)
+            require_matrix(A, dtype, "Affine")
             rows, numbers = backend.jit(_row_like), backend.arange(self.A.shape[0])
             like = backend.zeros((), real)
-            return backend.conj(backend.xp.stack([rows(own, numbers[k], like) for k in range(self.A.shape[0])]))
+            return backend.conj(backend.xp.stack([rows(A, numbers[k], like) for k in range(self.A.shape[0])]))
         operator: Any = self.A._bound(NUMPY, np.float64)
         return np.stack([operator._row(row, np.float64).conj() for row in range(self.A.shape[0])])
 

@@ -80,9 +80,9 @@ class Balls(Family):
         check_fits("radii", self.radii, (self._size,), "the list of centers")
 
     def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
-        xp, own = backend.xp, tuple(self.centers.shape)
-        if own[1:] != shape and own[1:] != (math.prod(shape),):
-            raise ValueError(f"centers has shape {own}, but x of shape {shape} needs {(self._size, *shape)}")
+        xp, given = backend.xp, tuple(self.centers.shape)
+        if given[1:] != shape and given[1:] != (math.prod(shape),):
+            raise ValueError(f"centers has shape {given}, but x of shape {shape} needs {(self._size, *shape)}")
         centers = xp.reshape(move_rows(backend, self.centers, dtype), (self._size, -1))
         require_room("centers", centers, backend, dtype)
         radii = move(backend, self.radii, dtype) + backend.zeros((self._size,), backend.real_dtype(dtype))

@@ -44,19 +44,19 @@ class Simplex(ConvexSet):
 
     def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
         """The projection in other units has no closed form, so the signs and the sum count as two sets."""
-        backend, xp, own = self._backend, self._backend.xp, self._share(x, weights)
+        backend, xp, plain = self._backend, self._backend.xp, self._share(x, weights)
         below, length = xp.maximum(-x, 0.0) * stretch, norm(backend, 1 / stretch)
         off = (backend.widen(self.total) - xp.sum(x, dtype=backend.wide)) / length
         d, squares = below * stretch + backend.cast(off / length, x.dtype), dot(backend, below, below) + off**2
         unit = xp.all(stretch == 1)
 
         def measure() -> Figures:
-            total, (s, distance, *_) = backend.read(squares), own.figures()
+            total, (s, distance, *_) = backend.read(squares), plain.figures()
             split = backend.widen(weights) * total, xp.sqrt(total)
             stretched_s, gap = backend.choose(backend.read(unit), (s, distance), split)
             return Figures(stretched_s, distance, plain=(s, gap))
 
-        return Share(xp.where(unit, own.d, weights * d), measure)
+        return Share(xp.where(unit, plain.d, weights * d), measure)
 
     def _enclosure(self) -> tuple[Array, Array]:
         return 0 * self.total, self.total

@@ -129,8 +129,8 @@ class Slabs(Family):
         squares = self.A._profile(2, backend.wide)
         if squares is None:
             return None
-        own, scaled = (xp.abs(squares._flat_forward(backend.widen(c) ** 2)) for c in (xp.ones_like(units), units))
-        return backend.cast(xp.where(scaled > 0, xp.sqrt(own) / xp.sqrt(scaled), 1.0), units.dtype)
+        unscaled, scaled = (xp.abs(squares._flat_forward(backend.widen(c) ** 2)) for c in (xp.ones_like(units), units))
+        return backend.cast(xp.where(scaled > 0, xp.sqrt(unscaled) / xp.sqrt(scaled), 1.0), units.dtype)
 
     def _stretched_share(self, x: Array, weights: Array, stretch: Array) -> Share:
         backend = self._backend

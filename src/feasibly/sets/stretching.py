@@ -20,9 +20,9 @@ class Stretchable(Protocol):
 
 
 def stretch_of(family: Any, units: Array) -> Array:
-    own = family._stretch(units) if has(family, OwnStretch) else None
-    own = 1 / family._backend.xp.max(units) if own is None else own
-    return own if own.ndim else family._backend.read(own)
+    factor = family._stretch(units) if has(family, OwnStretch) else None
+    factor = 1 / family._backend.xp.max(units) if factor is None else factor
+    return factor if factor.ndim else family._backend.read(factor)
 
 
 def stretched_share(family: Any, x: Array, weights: Array, stretch: Array) -> Share:
@@ -32,7 +32,7 @@ def stretched_share(family: Any, x: Array, weights: Array, stretch: Array) -> Sh
     share, wide = family._share(x, weights), family._backend.widen(stretch)
 
     def measure() -> Figures:
-        own = share.figures()
-        return own._replace(s=wide * own.s * wide, plain=(own.s, wide * own.distance))
+        plain = share.figures()
+        return plain._replace(s=wide * plain.s * wide, plain=(plain.s, wide * plain.distance))
 
     return Share(stretch * share.d * stretch, measure)

@@ -40,9 +40,9 @@ def _mix(first: int, last: int, matrix: np.ndarray, planes: np.ndarray, out: np.
 
 
 def _filter(first: int, last: int, planes: np.ndarray, factors: np.ndarray, sizes: Shape) -> None:
-    for plane, own in zip(planes[first:last], factors[first:last], strict=True):
+    for plane, gains in zip(planes[first:last], factors[first:last], strict=True):
         waves = scipy.fft.rfft2(plane, sizes)
-        waves *= own
+        waves *= gains
         rows = scipy.fft.ifft(waves, axis=0, overwrite_x=True)[: len(plane)]
         plane[:] = scipy.fft.irfft(rows, sizes[1])[:, : plane.shape[1]]
 

@@ -77,12 +77,12 @@ def _form(matrix: np.ndarray, vector: np.ndarray) -> float:
 
 @helper
 def _most_violated(
-    work: np.ndarray, gaps: np.ndarray, cuts: np.ndarray, count: int, own: float, push: np.ndarray
+    work: np.ndarray, gaps: np.ndarray, cuts: np.ndarray, count: int, free_step: float, push: np.ndarray
 ) -> int:
     """Add to the cuts up to twice as many again, of those that the step falls shortest of. Returns their new number."""
     short, last = gaps.copy(), count
     for a in range(count):
-        factor, cut = push[a] + (own if a == 0 else 0.0), cuts[a]
+        factor, cut = push[a] + (free_step if a == 0 else 0.0), cuts[a]
         for j in range(gaps.size):
             short[j] -= factor * work[4, cut, j]
     for a in range(count):
@@ -110,7 +110,7 @@ def proposed(
         order[(stored_at[i] - oldest) % depth] = i
         if curved[i]:
             unit[i], any_curved = 1 / np.sqrt(step_products[i, i]), True
-    own, work = damping * (1 + overshoot * trust * any_curved), np.empty((5, depth + 1, depth + 1))
+    free_step, work = damping * (1 + overshoot * trust * any_curved), np.empty((5, depth + 1, depth + 1))
     cuts, known, count = np.empty(depth + 1, np.int64), np.int64(0), np.int64(1)
     cuts[0] = depth
     products = np.empty((0, 0))
@@ -119,14 +119,14 @@ def proposed(
             _apply(curvature, order, unit, normals, cuts[a], work)
         products, short = _products(work, cuts[:count], products), np.empty(count)
         for a in range(count):
-            short[a] = gaps[cuts[a]] - own * products[a, 0]
+            short[a] = gaps[cuts[a]] - free_step * products[a, 0]
         mix = multipliers(products, short, eps) if trust > 0 else np.zeros(count)
-        known, count = count, _most_violated(work, gaps, cuts, count, own, mix) if trust > 0 else count
+        known, count = count, _most_violated(work, gaps, cuts, count, free_step, mix) if trust > 0 else count
         if known == count:
             break
     growth = np.sqrt(abs(_form(products, mix) / products[0, 0])) if products[0, 0] != 0 else 0.0
     for a in range(count):
-        mix[a] = trust * mix[a] / max(growth / most_growth, 1.0) + (own if a == 0 else 0.0)
+        mix[a] = trust * mix[a] / max(growth / most_growth, 1.0) + (free_step if a == 0 else 0.0)
     shrink = np.sqrt(max(_form(products, mix) / (most_growth**2 * s), 1.0)) if s != 0 else 1.0
     factors = np.zeros(2 * depth + 1)
     for a in range(count):

@@ -34,9 +34,9 @@ def _tile(
                 total = total + weight
                 store(weights, k * LANES, weight)
             for c in range(channels):
-                own, pull = load(guide, c * size + at + middle), 0 * inverse
+                centre, pull = load(guide, c * size + at + middle), 0 * inverse
                 for k in range(offsets.size):
-                    pull = pull + load(weights, k * LANES) * (load(values, c * size + at + offsets[k]) - own)
+                    pull = pull + load(weights, k * LANES) * (load(values, c * size + at + offsets[k]) - centre)
                 store(out, (c * _ROWS + i) * _COLUMNS + j, pull / total)
 
 
@@ -47,7 +47,10 @@ def _tiles(
     (channels, _, height, width), (reach, stride) = guide.shape, window
     down, across, side = -(-height // _ROWS), -(-width // _COLUMNS), 2 * reach + 1
     near = np.zeros((2, channels, _ROWS + 2 * reach, _COLUMNS + 2 * reach), out.dtype)
-    own, pulls = np.full((_ROWS, _COLUMNS), tolerance[0, 0, 0]), np.empty((channels, _ROWS, _COLUMNS), out.dtype)
+    tile_tolerance, pulls = (
+        np.full((_ROWS, _COLUMNS), tolerance[0, 0, 0]),
+        np.empty((channels, _ROWS, _COLUMNS), out.dtype),
+    )
     offsets = np.empty(-(-side * side // stride), np.intp)
     for k in range(offsets.size):
         offsets[k] = stride * k // side * near.shape[3] + stride * k % side
@@ -58,8 +61,8 @@ def _tiles(
             fill_mirrored(values[c, plane], top - reach, left - reach, near[0, c][: rows + 2 * reach])
             fill_mirrored(guide[c, plane], top - reach, left - reach, near[1, c][: rows + 2 * reach])
         if tolerance.size > 1:
-            fill_mirrored(tolerance[plane], top, left, own[:rows])
-        _tile(near[0], near[1], own, offsets, (rows, columns, stride), pulls)
+            fill_mirrored(tolerance[plane], top, left, tile_tolerance[:rows])
+        _tile(near[0], near[1], tile_tolerance, offsets, (rows, columns, stride), pulls)
         for c in range(channels):
             for i in range(rows):
                 source, target = pulls[c, i], out[c, plane, top + i][left : left + columns]

@@ -48,10 +48,10 @@ def _solve(
             for i in range(gaps.size):
                 pulls[i] = gaps[i]
             for k in range(size):
-                row, own = free[k], point[free[k]]
-                most += 4 * _EPS * own
+                row, value = free[k], point[free[k]]
+                most += 4 * _EPS * value
                 for i in range(gaps.size):
-                    pulls[i] -= own * gram[row, i]
+                    pulls[i] -= value * gram[row, i]
                 pulls[row] = -np.inf
             for i in range(gaps.size):
                 if pulls[i] > most:

@@ -29,10 +29,10 @@ def _slab_update(first: int, last: int, values: np.ndarray, slabs: Any, weights:
             for i in range(value.size):
                 pull[i] *= weight * inverse[i]
         else:
-            own = weights[here]
+            run_weights = weights[here]
             for i in range(value.size):
-                total += own[i] * pull[i] * pull[i]
-                pull[i] *= own[i] * inverse[i]
+                total += run_weights[i] * pull[i] * pull[i]
+                pull[i] *= run_weights[i] * inverse[i]
         s += total
     return s, largest
 
@@ -52,12 +52,12 @@ def _stretched_update(values: np.ndarray, slabs: Any, weights: np.ndarray, stret
     lower, upper, inverse = slabs
     s, gap, plain_s, distance = 0.0, 0.0, 0.0, 0.0
     for i in range(values.size):
-        weight, own = weights[min(i, weights.size - 1)], stretch[min(i, stretch.size - 1)]
+        weight, stretch_i = weights[min(i, weights.size - 1)], stretch[min(i, stretch.size - 1)]
         miss = min(max(values[i], lower[i]), upper[i]) - values[i]
-        plain, factor = np.float64(miss * inverse[i]), inverse[i] * own
+        plain, factor = np.float64(miss * inverse[i]), inverse[i] * stretch_i
         out[i] = weight * np.float64(miss * factor) * factor
-        s, plain_s = s + weight * (plain * own) ** 2, plain_s + weight * plain**2
-        gap, distance = max(gap, abs(plain * own)), max(distance, abs(plain))
+        s, plain_s = s + weight * (plain * stretch_i) ** 2, plain_s + weight * plain**2
+        gap, distance = max(gap, abs(plain * stretch_i)), max(distance, abs(plain))
     return s, gap if s == s else s, plain_s, distance if s == s else s
 
 
@@ -89,10 +89,10 @@ def _any_box(
     """The bounds and the stretch have one entry, or one for each of x's."""
     squares, stretched = 0.0, 0.0
     for i in range(x.size):
-        own = stretch[min(i, stretch.size - 1)]
+        stretch_i = stretch[min(i, stretch.size - 1)]
         gap = np.float64(min(max(x[i], lower[min(i, lower.size - 1)]), upper[min(i, upper.size - 1)]) - x[i])
-        d[i] = weight * (gap * own) * own
-        squares, stretched = squares + gap**2, stretched + (gap * own) ** 2
+        d[i] = weight * (gap * stretch_i) * stretch_i
+        squares, stretched = squares + gap**2, stretched + (gap * stretch_i) ** 2
     return squares, stretched
 
 

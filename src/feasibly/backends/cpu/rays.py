@@ -71,10 +71,10 @@ def trace_rays(lines: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
     for start in range(0, len(lines), LANES):
         layers, sums = lines[start : start + LANES], out[start : start + LANES]
         if squared or len(layers) < _LEAST_LAYERS:
-            for layer, own in zip(layers, sums, strict=True):
+            for layer, layer_sums in zip(layers, sums, strict=True):
                 padded = np.zeros((layer.shape[0], layer.shape[1] + 3), layer.dtype)
                 padded[:, 1:-2] = layer
-                spread(_trace, count, parts, padded, *geometry, squared, own)
+                spread(_trace, count, parts, padded, *geometry, squared, layer_sums)
         else:
             lanes = aligned_zeros(count, LANES, out)
             spread(_trace_layers, count, parts, _side_by_side(layers, (1, 2)), *geometry, lanes)
@@ -125,10 +125,10 @@ def smear_rays(values: np.ndarray, rays: Any, shape: tuple[int, int], flipped: b
     for start in range(0, len(values), LANES):
         layers, lines = values[start : start + LANES], out[start : start + LANES]
         if len(layers) < _LEAST_LAYERS:
-            for layer, own in zip(layers, lines, strict=True):
+            for layer, layer_lines in zip(layers, lines, strict=True):
                 padded = np.zeros((height, width + 3), values.dtype)
                 spread(_smear, height, parts, np.ascontiguousarray(layer), *geometry, padded)
-                own[:] = padded[:, 1:-2]
+                layer_lines[:] = padded[:, 1:-2]
         else:
             lanes = aligned_zeros(height * (width + 3), LANES, images).reshape(height, -1, LANES)
             spread(_smear_layers, height, parts, _side_by_side(layers), *geometry, lanes)

@@ -100,17 +100,17 @@ def _divergence(first: int, last: int, x: np.ndarray, factors: np.ndarray, d: np
     for line in range(first, last):
         p, i = divmod(line, rows)
         for c in range(channels):
-            here, own, out = x[c, p, i], factors[p, i], d[c, p, i]
+            here, row_factors, out = x[c, p, i], factors[p, i], d[c, p, i]
             for j in range(columns):
                 out[j] = 0
-            _add_flow(here[1:], here, own, out)
-            _add_flow(here, here[1:], own, out[1:])
+            _add_flow(here[1:], here, row_factors, out)
+            _add_flow(here, here[1:], row_factors, out[1:])
             if i + 1 < rows:
-                _add_flow(x[c, p, i + 1], here, own, out)
+                _add_flow(x[c, p, i + 1], here, row_factors, out)
             if i > 0:
                 _add_flow(x[c, p, i - 1], here, factors[p, i - 1], out)
             if p + 1 < planes:
-                _add_flow(x[c, p + 1, i], here, own, out)
+                _add_flow(x[c, p + 1, i], here, row_factors, out)
             if p > 0:
                 _add_flow(x[c, p - 1, i], here, factors[p - 1, i], out)
 

@@ -39,9 +39,9 @@ __device__ real pick(const real* values, index_t stride, double number, index_t 
 
 // All threads of a block must call it, and all get the result. Unlike atomics, a tree rounds alike in every run.
 template <bool maximum>
-__device__ double block_reduce(double own) {
+__device__ double block_reduce(double value) {
     __shared__ double tree[BLOCK];
-    tree[threadIdx.x] = own;
+    tree[threadIdx.x] = value;
     __syncthreads();
     for (unsigned width = BLOCK / 2; width > 0; width /= 2) {
         if (threadIdx.x < width) {
@@ -55,9 +55,9 @@ __device__ double block_reduce(double own) {
     return result;
 }
 
-__device__ double block_sum(double own) { return block_reduce<false>(own); }
+__device__ double block_sum(double value) { return block_reduce<false>(value); }
 
-__device__ double block_max(double own) { return block_reduce<true>(own); }
+__device__ double block_max(double value) { return block_reduce<true>(value); }
 
 // Row `row` of `partials` has an entry for each block.
 __device__ void leave(double* partials, index_t row, double value) {

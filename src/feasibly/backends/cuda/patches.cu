@@ -37,14 +37,14 @@ extern "C" __global__ void remove_from_patches(const real* x, const real* pilot,
                                                index_t height, index_t width, bool steep, bool weighted, index_t stride,
                                                real* sums, real* weights) {
     const int WIDE = 32 + 7, AREA = WIDE * (2 * (BLOCK / 32) + 6);
-    __shared__ real own[AREA], guide[AREA], removed[AREA], counted[AREA];
+    __shared__ real pixels[AREA], guide[AREA], removed[AREA], counted[AREA];
     const index_t tall = stride * (BLOCK / 32), across = (width + 7 + 31) / 32, down = (height + 7 + tall - 1) / tall;
     for (index_t job = blockIdx.x; job < planes * down * across; job += gridDim.x) {
         const index_t plane = job / (down * across), first = plane * height * width;
         const index_t top = job / across % down * tall + stride - 8, left = job % across * 32 - 7;
         FOR_EACH_IN_BLOCK(i, AREA) {
             const index_t at = first + mirrored(top + i / WIDE, height) * width + mirrored(left + i % WIDE, width);
-            own[i] = x[at], guide[i] = pilot[at], removed[i] = counted[i] = 0;
+            pixels[i] = x[at], guide[i] = pilot[at], removed[i] = counted[i] = 0;
         }
         __syncthreads();
 
@@ -56,7 +56,7 @@ extern "C" __global__ void remove_from_patches(const real* x, const real* pilot,
         }
         real c[64], p[64], squares = 1;
         UNROLLED for (int k = 0; k < 64; ++k) {
-            c[k] = own[corner + k / 8 * WIDE + k % 8], p[k] = guide[corner + k / 8 * WIDE + k % 8];
+            c[k] = pixels[corner + k / 8 * WIDE + k % 8], p[k] = guide[corner + k / 8 * WIDE + k % 8];
         }
         transform<false>(c), transform<false>(p);
         const real* band = bands + plane * band_count / planes * 64;

@@ -13,9 +13,9 @@ __device__ real level_at(real low, real high, int k) {
 // One row of tallies over all blocks.
 template <bool maximum>
 __device__ double tallied(const double* row, index_t blocks) {
-    double own = maximum ? row[0] : 0;
-    FOR_EACH_IN_BLOCK(b, blocks) { own = maximum ? larger(own, row[b]) : own + row[b]; }
-    return block_reduce<maximum>(own);
+    double partial = maximum ? row[0] : 0;
+    FOR_EACH_IN_BLOCK(b, blocks) { partial = maximum ? larger(partial, row[b]) : partial + row[b]; }
+    return block_reduce<maximum>(partial);
 }
 
 extern "C" __global__ void shrinkage_round(const real* values, index_t size, double total, index_t turn, bool last,

@@ -50,7 +50,7 @@ extern "C" __global__ void removed_divergence(const real* x, index_t outer, inde
     double sum = 0;
     FOR_EACH_IN_GRID(p, places) {
         const Place place = locate(p, planes, rows, columns);
-        const real removed = smaller(lengths[p], cut), own = share_removed(lengths[p], cut);
+        const real removed = smaller(lengths[p], cut), share_here = share_removed(lengths[p], cut);
         sum += removed * (huber ? 2 * lengths[p] - removed : removed);
         real behind[3];
         for (int axis = 0; axis < 3; ++axis) {
@@ -62,7 +62,7 @@ extern "C" __global__ void removed_divergence(const real* x, index_t outer, inde
                 real flow = 0;
                 for (int axis = 0; axis < 3; ++axis) {
                     const index_t stride = place.strides[axis] * inner;
-                    if (place.has_next[axis]) flow += own * (x[i + stride] - x[i]);
+                    if (place.has_next[axis]) flow += share_here * (x[i + stride] - x[i]);
                     if (place.has_previous[axis]) flow += behind[axis] * (x[i - stride] - x[i]);
                 }
                 d[i] = scale * flow;

@@ -142,9 +142,9 @@ def _check_sources(path: FilePath, dataset: Any) -> None:
 
     if "HDF5_VDS_PREFIX" in os.environ:
         return
-    own = Path(dataset.file.filename)
+    holder = Path(dataset.file.filename)
     for name, inner in {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}:
-        places = [own] if name == "." else [own.parent / name, own.parent / Path(name).name, Path(name)]
+        places = [holder] if name == "." else [holder.parent / name, holder.parent / Path(name).name, Path(name)]
         place = next((place for place in places if place.is_file()), None)
         if "%" in name + inner:  # A pattern for a series of files.
             continue

@@ -50,7 +50,7 @@ class Beam:
         means = self._means(row, dark)
         if max(_changes(means[0], mean) for mean in means) < _LEAST_CHANGE:
             self._groups, moments = [used], moments[:1]
-        self._shares = np.column_stack([np.interp(np.arange(views), moments, own) for own in np.eye(len(moments))])
+        self._shares = np.column_stack([np.interp(np.arange(views), moments, unit) for unit in np.eye(len(moments))])
 
     def _means(self, row: int, dark: np.ndarray | float) -> np.ndarray:
         frames = self._frames.row(row)

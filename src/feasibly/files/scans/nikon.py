@@ -24,7 +24,7 @@ _HARMLESS_TILT = 0.5  # voxels by which the rim of the volume may rise and sink
 
 def described(views: Sources) -> Sources:
     """The description in a folder, if the views name a folder that has just one."""
-    folders = [Path(own) for own in as_list(views)]
+    folders = [Path(view) for view in as_list(views)]
     found = [*folders[0].glob("*.[xX][tT][eE][kK][cC][tT]")] if len(folders) == 1 and folders[0].is_dir() else []
     found = [path for path in found if not path.name.startswith(".")]
     return found[0] if len(found) == 1 else views

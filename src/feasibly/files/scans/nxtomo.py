@@ -29,7 +29,7 @@ def _flips(path: FilePath, entry: Any) -> tuple[bool, bool]:
     detector = entry["instrument/detector"]
     turns = [find(path, detector, f"transformations/{name}") for name in detector.get("transformations", ())]
     turns = [
-        own for own in turns if own is not None and text_of(own.attrs.get("transformation_type", "")) == "rotation"
+        turn for turn in turns if turn is not None and text_of(turn.attrs.get("transformation_type", "")) == "rotation"
     ]
     if not turns:
         upside_down, mirrored = (bool(number_of(find(path, detector, f"{axis}_flipped"))) for axis in "yx")

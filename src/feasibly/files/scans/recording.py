@@ -63,7 +63,7 @@ class Frames:
         """The frames of several stacks, with one cache."""
         shape = (sum(stack.shape[0] for stack in stacks), *stacks[0].shape[1:])
         dtype = np.result_type(*(stack.dtype for stack in stacks))
-        return cls(path, shape, dtype, lambda rows: np.concatenate([own._read(rows) for own in stacks]), shape[1])
+        return cls(path, shape, dtype, lambda rows: np.concatenate([stack._read(rows) for stack in stacks]), shape[1])
 
     def row(self, index: int) -> np.ndarray:
         """Return one row of every frame, as ``(frames, bins)``. The caller must not change it."""

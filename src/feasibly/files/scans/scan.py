@@ -118,7 +118,10 @@ class Scan:
             if recording is None:
                 raise refusal(self.name, "the scan is closed; read it inside the `with` block")
             height, factor = recording.projections.frames.shape[1], self._factor
-            rows = [self._stored(recording, own, plain) for own in range(height)[row * factor : (row + 1) * factor]]
+            rows = [
+                self._stored(recording, fine_row, plain)
+                for fine_row in range(height)[row * factor : (row + 1) * factor]
+            ]
         return rows[0] if factor == 1 else binned(np.stack(rows), factor, counts=self.counts)
 
     def _stored(self, recording: Recording, row: int, plain: bool) -> np.ndarray:
@@ -135,7 +138,7 @@ class Scan:
         """Limit the bytes that each stack keeps decoded. Returns what all take, with a copy while one is read."""
         assert self._recording is not None
         flats, darks = self._recording.flats, self._recording.darks
-        stacks = {own.frames for own in (self._recording.projections, flats and flats.frames, darks) if own}
+        stacks = {stack.frames for stack in (self._recording.projections, flats and flats.frames, darks) if stack}
         return 2 * sum(stack.cache_within(most) for stack in stacks)
 
     def close(self) -> None:

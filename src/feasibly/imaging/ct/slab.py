@@ -62,7 +62,7 @@ def joined_rows(models: Sequence[ForwardModel], level: float) -> tuple[Samples, 
 
 def most_careful(models: Sequence[ForwardModel]) -> Tuning:
     """The tuning that suits all of them."""
-    tuning = min((model.tuning for model in models), key=lambda own: own.settled)
+    tuning = min((model.tuning for model in models), key=lambda candidate: candidate.settled)
     return tuning._replace(preconditioned=all(model.tuning.preconditioned for model in models))
 
 

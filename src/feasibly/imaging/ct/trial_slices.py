@@ -31,14 +31,14 @@ class _Probe(NamedTuple):
 
 
 def _probe(volume: Volume, index: int) -> _Probe:
-    own, following = (fill_gaps(volume.read(row)) for row in volume.rows[index : index + 2])
+    sinogram, following = (fill_gaps(volume.read(row)) for row in volume.rows[index : index + 2])
     if volume.axis.tilt:
         from scipy.ndimage import shift
 
         following = shift(following, (0, -volume.axis.tilt), order=1, mode="nearest")
-    steps = np.diff(own) if own.shape[1] > 1 else 0 * own, following - own
+    steps = np.diff(sinogram) if sinogram.shape[1] > 1 else 0 * sinogram, following - sinogram
     along, across = (float(np.sqrt(np.mean(np.var(step, axis=1, dtype=np.float64)))) for step in steps)
-    return _Probe(along, across, height(own), volume.rows[index])
+    return _Probe(along, across, height(sinogram), volume.rows[index])
 
 
 def trial_rows(volume: Volume) -> list[int]:
@@ -65,7 +65,8 @@ def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
     """From the rows, solved alone."""
     with job.backend.context():
         found = sorted(
-            (_smoothing(volume, job.unseen(stoppable=False), row) for row in rows), key=lambda own: own.weight
+            (_smoothing(volume, job.unseen(stoppable=False), row) for row in rows),
+            key=lambda smoothing: smoothing.weight,
         )
     noise, threshold, weight = found[len(found) // 2]
     share = _OF_THRESHOLD_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_THRESHOLD

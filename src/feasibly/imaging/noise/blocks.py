@@ -65,7 +65,7 @@ def calm_order(power: np.ndarray, expected: np.ndarray) -> list[tuple[np.ndarray
     Noise makes a block's coefficients nearly independent, so choosing by one half does not bias the other.
     """
     scale = 1 / np.maximum(expected, 1e-6 * expected[RING > 0].max() + 1e-300)
-    return [(own, np.argsort(power @ (other * scale))) for own, other in (_HALVES, _HALVES[::-1])]
+    return [(half, np.argsort(power @ (other * scale))) for half, other in (_HALVES, _HALVES[::-1])]
 
 
 def calm_count(blocks: int) -> int:
@@ -77,12 +77,12 @@ def calm_power(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = calm_count(len(power))
     calmest, next_calmest = np.ones(SIDE**2), np.ones(SIDE**2)
     for _ in range(2):  # the second time, calm is measured against the noise's own spectrum
-        for own, order in calm_order(power, np.maximum(calmest, calmest[RING == 6].mean())):
-            calmest[own] = power[order[:count]].mean(axis=0)[own]
-            following = power[order[count : 5 * count]][:, own]
+        for half, order in calm_order(power, np.maximum(calmest, calmest[RING == 6].mean())):
+            calmest[half] = power[order[:count]].mean(axis=0)[half]
+            following = power[order[count : 5 * count]][:, half]
             # Blocks with a star or an edge are no sign of a texture, as long as enough others are free of them.
-            plain = np.mean(following / (calmest[own] + 1e-300), axis=1) < _OBJECT
-            next_calmest[own] = following[plain if plain.sum() > count / 2 else slice(None)].mean(axis=0)
+            plain = np.mean(following / (calmest[half] + 1e-300), axis=1) < _OBJECT
+            next_calmest[half] = following[plain if plain.sum() > count / 2 else slice(None)].mean(axis=0)
     return calmest, next_calmest
 
 

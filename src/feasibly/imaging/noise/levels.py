@@ -50,8 +50,8 @@ def _measure(blocks: ImageBlocks, spectrum: np.ndarray, shared: bool, *, blurred
         # Where the variance changes within a block, choosing the calm ones reads too low. A blur allows to take more.
         count = max(int(len(members) * (1 if blocks.are_sparse else 0.8 if blurred else 0.25)), _FEWEST_BLOCKS // 2)
         calm, level = np.zeros(len(RING)), 0.0
-        for own, order in calm_order(power[members], spectrum):
-            calm[own] = (power[members[order[:count]]].mean(axis=0) / spectrum)[own]
+        for half, order in calm_order(power[members], spectrum):
+            calm[half] = (power[members[order[:count]]].mean(axis=0) / spectrum)[half]
             level += means[members[order[:count]]].mean() / 2
         rings = by_ring(calm)
         # White noise is alike in the top two rings. Texture is not, but a blurred scene only leaks into the lower.
@@ -109,6 +109,6 @@ def variance_curve(blocks: ImageBlocks, highest: float, *, photons_only: bool) -
         return _line(points, highest)
     best, cost = None, lit.cost(lit.variances[:, None]).min()
     for price, curve in ((1, _line(points, highest)), (2, _hump(lit) if shared else None)):
-        if curve is not None and (own := lit.cost(curve(lit.levels)) + price * _PRICE) < cost:
-            best, cost = curve, own
+        if curve is not None and (priced := lit.cost(curve(lit.levels)) + price * _PRICE) < cost:
+            best, cost = curve, priced
     return best

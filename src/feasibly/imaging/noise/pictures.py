@@ -112,9 +112,9 @@ def noise_of(
         return Noise(level, level, dct_variances=surveys[0].dct_variances)
     variances = np.empty(image.shape, image.dtype)
     for part in surveys:
-        own = image[part.channels]
-        own = own if part.photon else own.mean(axis=0, keepdims=True)
-        variances[part.channels] = part.deviations(uniform_filter(own, (1, 1, width, width))) ** 2
+        brightness = image[part.channels]
+        brightness = brightness if part.photon else brightness.mean(axis=0, keepdims=True)
+        variances[part.channels] = part.deviations(uniform_filter(brightness, (1, 1, width, width))) ** 2
     if blurred:
         variances = np.maximum(variances, maximum_filter(variances, (1, 1, 2 * SIDE - 1, 2 * SIDE - 1)) / _MOST_UNEVEN)
     mean = float(variances.mean(dtype=np.float64))
@@ -133,9 +133,9 @@ def noise_in_tile(image: np.ndarray, surveys: list[NoiseSurvey], whole: Noise, *
     """As uneven as the whole's, and with the same corrections of its level."""
     if whole.relative_variance is None or whole.dct_variances is None:
         return whole
-    own = noise_of(image, surveys, blurred=blurred, least_uneven=0.0)
-    louder = own.level / float(whole.dct_variances.mean()) ** 0.5
-    return own._replace(level=whole.level * louder, effective=whole.effective * louder)
+    in_tile = noise_of(image, surveys, blurred=blurred, least_uneven=0.0)
+    louder = in_tile.level / float(whole.dct_variances.mean()) ** 0.5
+    return in_tile._replace(level=whole.level * louder, effective=whole.effective * louder)
 
 
 def under_blur(noise: Noise, surveys: list[NoiseSurvey], fit: SpectralFit | None, seams: float) -> Noise:

@@ -27,9 +27,9 @@ def _law(details: np.ndarray, levels: np.ndarray, places: np.ndarray) -> np.ndar
 
     groups, logs, known = [], [], np.isfinite(details)
     for strip in np.array_split(np.arange(len(places)), _STRIPS):
-        own, level = (part[:, strip][known[:, strip]] for part in (details, levels))
+        detail, level = (part[:, strip][known[:, strip]] for part in (details, levels))
         for group in np.array_split(np.argsort(level), max(min(_LEVELS, len(level) // _LEAST_GROUP), 1)):
-            if len(group) >= _LEAST_GROUP and (size := scatter(own[group])):
+            if len(group) >= _LEAST_GROUP and (size := scatter(detail[group])):
                 groups.append((median_of_sorted(level[group]), places[strip].mean()))
                 logs.append(2 * np.log(size))
     if len(logs) < _STRIPS:

@@ -77,10 +77,10 @@ def colour_dct_variances(power: np.ndarray, pixels: int) -> tuple[Spectrum, np.n
     """The brightness's spectrum, and the dct_variances of all channels."""
     brightness = noise_spectrum(power[0], pixels)
     dct_variances = np.array(
-        [brightness.dct_variances, *(noise_spectrum(own, pixels, brightness).dct_variances for own in power[1:])]
+        [brightness.dct_variances, *(noise_spectrum(chroma, pixels, brightness).dct_variances for chroma in power[1:])]
     )
     middle, top = by_ring(dct_variances[0])[[3, 6]]
-    fine = [np.median(own[:, RING == 4].mean(axis=1)) for own in power]
+    fine = [np.median(channel[:, RING == 4].mean(axis=1)) for channel in power]
     if len(dct_variances) > 1 and middle > 2 * top and max(fine[1:]) < 0.3 * fine[0]:
         dct_variances[0] = np.maximum(0.9 * dct_variances[0], _COLOUR_ROUNDED_AWAY * middle)
         dct_variances[1:] = np.maximum(dct_variances[1:], dct_variances[0] / 2)

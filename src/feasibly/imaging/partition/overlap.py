@@ -49,11 +49,11 @@ class Spans(NamedTuple):
 
 def fading(grid: Sequence[Spans], place: Sequence[int]) -> np.ndarray:
     """The share of the way from the earlier pieces' mean to this piece. Unlike a weighted sum, it passes no limit."""
-    own, all_so_far = np.ones((), np.float32), np.ones((), np.float32)
+    weight, all_so_far = np.ones((), np.float32), np.ones((), np.float32)
     for axis, index in zip(grid[::-1], place[::-1], strict=True):
-        weights, earlier = (part.astype(np.float32).reshape(-1, *[1] * own.ndim) for part in axis.weights(index))
-        own, all_so_far = weights * own, earlier + weights * all_so_far
-    return np.divide(own, all_so_far, out=own, where=all_so_far > 0)
+        weights, earlier = (part.astype(np.float32).reshape(-1, *[1] * weight.ndim) for part in axis.weights(index))
+        weight, all_so_far = weights * weight, earlier + weights * all_so_far
+    return np.divide(weight, all_so_far, out=weight, where=all_so_far > 0)
 
 
 def spans(size: int, longest: int, overlap: int, guard: int, grain: int = 1) -> Spans:

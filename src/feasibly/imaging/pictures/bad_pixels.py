@@ -100,7 +100,7 @@ def spikes(
             marks |= np.logical_or(*(abs(2 * plane - a - b) > abs(a - b) / 2 + bend for a, b in pairs))
 
     def stands_out(squares: np.ndarray) -> np.ndarray:
-        own, found = squares[:, 2, 2], np.zeros(len(squares), bool)
+        centre, found = squares[:, 2, 2], np.zeros(len(squares), bool)
         for rule in rules:
             high, low, spread = rule.levels(squares)
             sigma = deviations(high)
@@ -108,7 +108,7 @@ def spikes(
             # A field of stars may show no noise but its sky's, though a star's photons are far noisier.
             sigma = np.maximum(sigma, deviations(np.array(usual)) * np.sqrt(np.maximum(high / usual, 0)))
             allowed = np.maximum((9 if rule.rank else 5) * sigma + rule.sharpness * signal, harmless)
-            found |= (own - high > allowed + 5 * photon) | (low - own > allowed)
+            found |= (centre - high > allowed + 5 * photon) | (low - centre > allowed)
         return found
 
     bad = confirmed(suspects, image, stands_out)

@@ -12,9 +12,9 @@ def has_solid_shapes(image: np.ndarray) -> bool:
     if min(image.shape[-2:]) < 8:
         return False
     rows = np.arange(0, image.shape[-2] - 1, 1 + image.size // _MOST_PIXELS)
-    own, right, below = image[..., rows, :-1], image[..., rows, 1:], image[..., rows + 1, :-1]
-    steps, (low, high) = np.hypot(right - own, below - own), np.quantile(own, [0.002, 0.998])
+    here, right, below = image[..., rows, :-1], image[..., rows, 1:], image[..., rows + 1, :-1]
+    steps, (low, high) = np.hypot(right - here, below - here), np.quantile(here, [0.002, 0.998])
     if not (high > low and steps[steps > _STEEP * (high - low)].sum() > _IN_OUTLINES * steps.sum()):
         return False
-    own, right, below = (part > low + _STEEP * (high - low) for part in (own, right, below))
-    return all(np.mean(((right == own) & (below == own))[kind]) > _INSIDE for kind in (own, ~own))
+    here, right, below = (part > low + _STEEP * (high - low) for part in (here, right, below))
+    return all(np.mean(((right == here) & (below == here))[kind]) > _INSIDE for kind in (here, ~here))

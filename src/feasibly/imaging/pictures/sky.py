@@ -25,7 +25,7 @@ def natural_limits(
     """For (channels, planes, rows, columns): from the sky up, or else from 0 up if it is `unsigned`."""
     lowest = 0.0 if unsigned else -math.inf
     relative_variance = np.ones((len(image), 1, 1, 1)) if noise.relative_variance is None else noise.relative_variance
-    skies = [_sky(own, noise, uneven, scattered) for own, uneven in zip(image, relative_variance, strict=True)]
+    skies = [_sky(channel, noise, uneven, scattered) for channel, uneven in zip(image, relative_variance, strict=True)]
     if all(sky is None for sky in skies):
         return Limits(lowest if unsigned else None, None, top)
     lower = np.maximum(np.broadcast_arrays(*(np.full((1, 1), lowest) if sky is None else sky for sky in skies)), lowest)

@@ -92,7 +92,7 @@ class Tiles:
         def choices(size: int, overlap: int) -> set[tuple[int, int]]:
             least = min(size, 2 * overlap)
             found = (spans(size, round(longest), overlap, 0, _GRAIN) for longest in np.geomspace(least, size, 24))
-            return {(own.length, len(own.starts)) for own in found}
+            return {(cut.length, len(cut.starts)) for cut in found}
 
         def cost(choice: tuple[tuple[int, int], ...]) -> tuple[Any, ...]:
             shape, counts = zip(*choice, strict=True)
@@ -116,8 +116,8 @@ class Tiles:
         room = workers.least(lambda: self.budget.room - result_bytes(shape, self.dtype, self.budget))
         longest = workers.least(lambda: self._tile_shape(room))
         grid = [
-            spans(size, most, *own, _GRAIN)
-            for size, most, own in zip(source.space, longest, self.overlaps, strict=True)
+            spans(size, most, *overlap, _GRAIN)
+            for size, most, overlap in zip(source.space, longest, self.overlaps, strict=True)
         ]
         x = workers.together(lambda: result_array(shape, self.dtype, self.budget)[0] if workers.leads else None)
         parts, blank = self._fill(x, view, grid)
@@ -168,10 +168,10 @@ class Tiles:
     def _variation(self, x: np.ndarray, grid: list[Spans]) -> float:
         """From blocks that do not overlap, each with the next one's first pixels."""
         total, source = 0.0, Source(x, self.source.colour)
-        for corner in itertools.product(*(range(0, own.size, own.length) for own in grid)):
-            box = tuple(slice(at, at + own.length + 1) for at, own in zip(corner, grid, strict=True))
+        for corner in itertools.product(*(range(0, axis.size, axis.length) for axis in grid)):
+            box = tuple(slice(at, at + axis.length + 1) for at, axis in zip(corner, grid, strict=True))
             block = part_of("result", x, box[-source.ndim :])
             planes = np.moveaxis(block, -1, 0) if source.colour else block[None]
             lengths = np.asarray(slope_lengths(NUMPY, planes, tuple(range(1, planes.ndim)))).reshape(planes.shape[1:])
-            total += float(lengths[tuple(slice(own.length) for own in grid[-source.ndim :])].sum(dtype=float))
+            total += float(lengths[tuple(slice(axis.length) for axis in grid[-source.ndim :])].sum(dtype=float))
         return total

@@ -46,12 +46,12 @@ def _candidates(evidence: Evidence) -> list[Estimate]:
 
 def _depth(trials: Trials, center: float) -> float:
     """The misfit beside this axis over its own; or 0 if its image does not explain the data."""
-    low, own, high = trials.misfits(center, (-1.5, 0, 1.5))
+    low, middle, high = trials.misfits(center, (-1.5, 0, 1.5))
     signal = trials.total - trials.noise
-    is_beaten = min(low, high) < _CLEARLY_BETTER * own - _UNSETTLED * signal
-    if is_beaten or own > 1.5 * trials.noise + _UNEXPLAINED * signal:
+    is_beaten = min(low, high) < _CLEARLY_BETTER * middle - _UNSETTLED * signal
+    if is_beaten or middle > 1.5 * trials.noise + _UNEXPLAINED * signal:
         return 0.0
-    return min(low, high) / max(own, 1e-30)
+    return min(low, high) / max(middle, 1e-30)
 
 
 def _chosen(trials: Trials, candidates: list[Estimate]) -> Estimate | None:

@@ -101,7 +101,7 @@ class _Overlap:
         places = np.interp(angles + np.pi, angles, np.arange(len(angles)), right=np.nan)
         paired = np.flatnonzero(np.isfinite(places))
         steps = np.diff(angles)[np.minimum(places[paired].astype(int), len(angles) - 2)]
-        paired, steps = (own[steps < _WIDEST_SEAM * 2] for own in (paired, steps))
+        paired, steps = (array[steps < _WIDEST_SEAM * 2] for array in (paired, steps))
         self.count, runs = len(paired), np.arange(0, len(paired), 1 + len(paired) // _MOST_PAIRS)
         if self.count:
             # An opposite that lies between two views is blurred by the object's motion.
@@ -202,7 +202,7 @@ def from_conjugate_rays(evidence: Evidence, near: float | None = None) -> list[E
     for start in () if pairing is None else pairing.peaks() if near is None else [near]:
         if all(abs(start - other) > 1 for other in (*starts, *(one.center for one in found))):
             starts.append(start)
-            own = pairing if evidence.orbit.fan is None or near is not None else _pairing(evidence, start)
-            estimates = list(filter(None, own.estimates(start))) if own else []
+            at_start = pairing if evidence.orbit.fan is None or near is not None else _pairing(evidence, start)
+            estimates = list(filter(None, at_start.estimates(start))) if at_start else []
             found.append(pooled(estimates) if estimates else Estimate(start, math.inf))
     return found

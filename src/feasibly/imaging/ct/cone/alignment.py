@@ -117,7 +117,7 @@ class Alignment:
         turned = (down + 1j * across) * np.exp(1j * roll) + complex(*self.origin) + 1j * moves[0]
         places = 2 * np.array([turned.real, turned.imag])
         y = np.stack(
-            [map_coordinates(own, places, np.float32, mode="nearest", prefilter=False) for own in self.coarse[0]]
+            [map_coordinates(view, places, np.float32, mode="nearest", prefilter=False) for view in self.coarse[0]]
         )
         return y - A._forward(fista(A, y, self._weighted, self.gain, positive=not self.scan.signed))
 
@@ -151,5 +151,5 @@ class Alignment:
         if self.coarse is None:
             return ()
         residuals = (self._residual(self.moves, A) for A in (self.A, self._beam(-self.coarse[1])))
-        given, opposite = (np.vdot(own, self._weighted(own)) for own in residuals)
+        given, opposite = (np.vdot(residual, self._weighted(residual)) for residual in residuals)
         return (_BACKWARDS,) if opposite < _CLEARLY_BETTER * given else ()

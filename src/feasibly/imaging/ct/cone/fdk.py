@@ -29,17 +29,19 @@ def _shares(orbit: Orbit, fan_angles: np.ndarray) -> np.ndarray:
     steps = np.empty(len(gaps))
     steps[order] = (gaps + np.roll(gaps, 1)) / 2
 
-    def trust(angles: np.ndarray, own: np.ndarray) -> np.ndarray:
-        room = np.minimum(own - fan_angles[0], fan_angles[-1] - own) / (np.ptp(fan_angles) or 1) + 0.5 / len(fan_angles)
+    def trust(angles: np.ndarray, in_fan: np.ndarray) -> np.ndarray:
+        room = np.minimum(in_fan - fan_angles[0], fan_angles[-1] - in_fan) / (np.ptp(fan_angles) or 1) + 0.5 / len(
+            fan_angles
+        )
         past = (angles - first + steps.min() / 2) % (2 * np.pi)
         inward = 1 if orbit.is_whole_turn() else np.minimum(past, span + steps.min() - past) / _FADING
         return np.sin(np.pi / 2 * np.clip(inward, 0, 1)) ** 2 * np.sin(np.pi / 2 * np.clip(4 * room, 0, 1)) ** 2
 
-    own, conjugate = (
+    direct, conjugate = (
         trust(orbit.angles[:, None], fan_angles),
         trust(orbit.angles[:, None] + np.pi - 2 * fan_angles, -fan_angles),
     )
-    return steps[:, None] * own / np.maximum(own + conjugate, 1e-300)
+    return steps[:, None] * direct / np.maximum(direct + conjugate, 1e-300)
 
 
 class _Filter:

@@ -42,8 +42,8 @@ class _Sizes:
         self.seen_row = _SEEN_ROWS * self.row + _ROLL_BYTES * bins * bool(beam.geometry.roll)
         self.fixed = _PLANES * self.plane + (_SINOGRAMS + _CHUNKS * CHUNK_ROWS) * self.row
         seen = max(len(beam._rows_seeing(share)) for share in shares) + 2 * CHUNK_ROWS
-        own = _OWN_ROWS * self.row + _STRIPE_VIEWS * itemsize * bins
-        self.whole = _VOLUMES * self.plane * max(map(len, shares)) + own * rows + self.seen_row * seen
+        own_row = _OWN_ROWS * self.row + _STRIPE_VIEWS * itemsize * bins
+        self.whole = _VOLUMES * self.plane * max(map(len, shares)) + own_row * rows + self.seen_row * seen
 
 
 def lay_out(beam: ConeBeam, itemsize: int, ranks: int, budget: Budget, *, needs_whole: str = "") -> Layout:

@@ -30,13 +30,13 @@ class Projector(Operator):
         self._real = slicing.backend.asarray(np.zeros(1, slicing.dtype)).dtype
         # The latest block. An lru_cache of the method would be a cycle, and keep its tables until the collector ran.
         self._last: dict[tuple[range, range], Operator] = {}
-        seen = [{index for slab in own for index in self._seeing(slab)} for own in layout.slabs]
+        seen = [{index for slab in slabs for index in self._seeing(slab)} for slabs in layout.slabs]
         #: Each chunk that a rank sees and another owns, with the two.
         self._visits = [
             (index, rank, owner)
             for index, owner in enumerate(layout.owners)
-            for rank, own in enumerate(seen)
-            if index in own and rank != owner
+            for rank, visible in enumerate(seen)
+            if index in visible and rank != owner
         ]
 
     def _seeing(self, slab: range) -> list[int]:

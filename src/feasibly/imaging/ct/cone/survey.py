@@ -90,7 +90,7 @@ class ConeScan(Volume):
         #: For the first and the last row, whether the object reaches past it.
         self.covered = [_casts_shadow(probes[end], max(heights)) for end in (0, -1)]
         self.typical = self._typical(
-            [own for own, high in zip(probes, heights, strict=True) if high >= SHOWS * max(heights)]
+            [probe for probe, high in zip(probes, heights, strict=True) if high >= SHOWS * max(heights)]
         )
 
     def _probes(self) -> list[int]:

@@ -81,5 +81,5 @@ def clean(
     first, stop = int(lit[0]), int(lit[-1]) + 1
     inner = _clean(y[:, first:stop], orbit, None if center is None else center - first, signed, judges_views)
     variance, strong, edges = inner.stripes
-    strong, edges = (np.pad(own, (first, bins - stop)) for own in (strong, edges))
+    strong, edges = (np.pad(per_bin, (first, bins - stop)) for per_bin in (strong, edges))
     return inner._replace(y=y, stripes=Stripes(variance, strong, edges))

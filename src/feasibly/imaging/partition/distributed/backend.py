@@ -35,14 +35,14 @@ def _with_seams(backend: Backend, term: Any, x: Array, before: Array, after: Arr
     """
     d, total = term(backend, x, _SPACE, *options)
     added, taken, last = [total], [], x.shape[0] - 1
-    for row, pair, own in ((0, (before, x[:1, ...]), 1), (last, (x[last:, ...], after), 0)):
-        if pair[1 - own] is None:
+    for row, pair, side in ((0, (before, x[:1, ...]), 1), (last, (x[last:, ...], after), 0)):
+        if pair[1 - side] is None:
             continue
         both, *alone = (term(backend, one, _SPACE, *options) for one in (backend.xp.concat(pair), *pair))
         if d is not None:
-            change = both[0][own, ...] - alone[own][0][0, ...]
+            change = both[0][side, ...] - alone[side][0][0, ...]
             d = backend.set_row(d, backend.full((), row, backend.index), d[row, ...] + change)
-        if not own:
+        if not side:
             added, taken = [total, both[1]], [one[1] for one in alone]
     return d, added, taken
 
@@ -73,7 +73,7 @@ class Split(NumpyBackend):
         return getattr(self, name) if name in self._KERNELS else None
 
     def _total(self, formula: Callable[..., Any], *arrays: Pieces) -> Any:
-        return self.slicing.total(self.slicing.read(self.run(formula, *own)) for own in zip(*arrays, strict=True))
+        return self.slicing.total(self.slicing.read(self.run(formula, *pieces)) for pieces in zip(*arrays, strict=True))
 
     def _with_total(self, results: Iterator[tuple[Array, Any]], shape: Shape | None = None) -> tuple[Pieces, Any]:
         """From each piece's array and sums."""
@@ -85,7 +85,7 @@ class Split(NumpyBackend):
         return Pieces(self.slicing, kept, shape or self.slicing.shape), self.slicing.total(terms)
 
     def blank_rows(self, count: int, x: Any) -> Pieces:
-        return self.slicing.pieces((self.run(_blank_rows, count, own) for own in x), (count, math.prod(x.shape)))
+        return self.slicing.pieces((self.run(_blank_rows, count, piece) for piece in x), (count, math.prod(x.shape)))
 
     def dot(self, a: Pieces, b: Pieces) -> Any:
         return self._total(vectors.dot, a, b)
@@ -94,8 +94,8 @@ class Split(NumpyBackend):
         return self._total(vectors.project_rows, rows, vector)
 
     def add_up(self, parts: tuple[Pieces, ...], x: Pieces) -> Any:
-        def each(point: Array, *own: Array) -> tuple[Array, Any]:
-            total, *squares = self.run(vectors.add_up, own, point)
+        def each(point: Array, *terms: Array) -> tuple[Array, Any]:
+            total, *squares = self.run(vectors.add_up, terms, point)
             return total, np.array([*map(self.slicing.read, squares)])
 
         total, squares = self._with_total(map(each, x, *parts))
@@ -103,11 +103,11 @@ class Split(NumpyBackend):
 
     def combine(self, x: Pieces, d: Pieces, factors: np.ndarray, rows: Pieces) -> Pieces:
         placed = self.inner.small.asarray(factors)
-        return x.map(lambda own, way, stored: self.run(vectors.combine, own, way, placed, stored), d, rows)
+        return x.map(lambda piece, way, stored: self.run(vectors.combine, piece, way, placed, stored), d, rows)
 
     def record_pair(self, rows: Pieces, turn: Any, *arrays: Pieces) -> Any:
-        def each(stored: Array, *own: Array) -> tuple[Array, Any]:
-            stored, products = self.run(vectors.record_pair, stored, np.int64(turn), *own)
+        def each(stored: Array, *pieces: Array) -> tuple[Array, Any]:
+            stored, products = self.run(vectors.record_pair, stored, np.int64(turn), *pieces)
             return stored, self.slicing.read(products)
 
         return self._with_total(map(each, rows, *arrays), rows.shape)

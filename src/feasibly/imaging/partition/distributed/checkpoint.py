@@ -42,12 +42,12 @@ class CheckpointOfPieces(Checkpoint):
 
     def _write(self, turn: int, large: dict[str, Pieces]) -> None:
         names: dict[int, str] = {}  # x is also a part of the state
-        for name, own in large.items():
-            names.setdefault(id(own), name)
+        for name, volume in large.items():
+            names.setdefault(id(volume), name)
         for slab, *arrays in zip(self.slicing.own, *(large[name] for name in names.values()), strict=True):
-            planes = [self.backend.xp.reshape(own, (-1, len(slab), *self.slicing.shape[1:])) for own in arrays]
+            planes = [self.backend.xp.reshape(piece, (-1, len(slab), *self.slicing.shape[1:])) for piece in arrays]
             for span in self._spans([slab]):
-                parts = (to_host(own[:, span.start - slab.start : span.stop - slab.start, ...]) for own in planes)
+                parts = (to_host(stack[:, span.start - slab.start : span.stop - slab.start, ...]) for stack in planes)
                 self._file(turn, span.start).save(dict(zip(names.values(), parts, strict=True)))
 
     def is_due(self, *, last: bool) -> bool:
