@@ -18,7 +18,7 @@ from feasibly.engine.polyhedron import Polyhedron, fits
 from feasibly.methods import NonMonotone, QuasiNewton
 from feasibly.methods.base import Method
 from feasibly.operators.filters import filtered
-from feasibly.operators.likes import pull_of_likes
+from feasibly.operators.non_local_means import non_local_correction
 from feasibly.operators.patches import Shrinkage, cosines, patch_removal
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
@@ -97,9 +97,9 @@ def _cases() -> Iterator[tuple[str, Case]]:
         bands = move(backend, np.abs(np.array(matrix[:8, :8]))[None], x.dtype)
         return patch_removal(backend, planes, planes, 1 + planes**2, bands, Shrinkage(True, True, 1))
 
-    def likes(backend: Backend, x: Array) -> Array:
+    def non_local_means(backend: Backend, x: Array) -> Array:
         image = backend.xp.reshape(x, (3, 1, _SHAPE[0], -1))
-        return pull_of_likes(backend, image * image, image, 2 + image[0, ...] ** 2, 2, 1)
+        return non_local_correction(backend, image * image, image, 2 + image[0, ...] ** 2, 2, 1)
 
     def filters(backend: Backend, x: Array) -> Array:
         planes, sizes = backend.xp.reshape(x, (3, _SHAPE[0], -1)), (_SHAPE[0] + 1, _SHAPE[1])
@@ -107,7 +107,7 @@ def _cases() -> Iterator[tuple[str, Case]]:
         return filtered(backend, planes, move(backend, factors, x.dtype), sizes, move(backend, cosines(3), x.dtype))
 
     yield "filter across planes", filters
-    yield from (("Huber's variation", huber), ("patch thresholds", thresholds), ("like neighbours", likes))
+    yield from (("Huber's variation", huber), ("patch thresholds", thresholds), ("like neighbours", non_local_means))
 
     def memory(backend: Backend, x: Array) -> Any:
         rows, turn = move(backend, np.array(matrix), x.dtype), backend.full((), 11, backend.index)

@@ -7,7 +7,7 @@ import scipy.fft
 import feasibly as fs
 from feasibly.backends.base import Backend
 from feasibly.backends.selector import backend_named
-from feasibly.operators.likes import pull_of_likes
+from feasibly.operators.non_local_means import non_local_correction
 from feasibly.operators.patches import Shrinkage, patch_removal
 
 RANDOM = np.random.default_rng(0)
@@ -96,5 +96,5 @@ def test_the_cpu_kernels_match_their_formulas_across_tiles(shape):
         found, expected = (patch_removal(backend, x, pilot, 1 + floor**2, bands, rule) for backend in backends)
         np.testing.assert_allclose(found, expected, atol=1e-5)
     images = [np.tile(image, 2)[None] for image in (x, pilot)]
-    found, expected = (pull_of_likes(backend, *images, 1 + images[0][0] ** 2, 3, 2) for backend in backends)
+    found, expected = (non_local_correction(backend, *images, 1 + images[0][0] ** 2, 3, 2) for backend in backends)
     np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -19,7 +19,7 @@ _KERNELS: tuple[Callable[..., Any], ...] = (
     cone.smear_cone,
     cone.trace_cone,
     patches.patch_removal,
-    patches.pull_of_likes,
+    patches.non_local_correction,
     pointwise.ball_share,
     pointwise.box_share,
     shrinkage.shrinkage,

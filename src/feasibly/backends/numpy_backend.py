@@ -27,7 +27,7 @@ _KERNEL_MODULES = {
     "convolution": ("convolve", "sums_directly"),
     "filters": ("filtered",),
     "patches": ("patch_removal",),
-    "likes": ("pull_of_likes",),
+    "non_local_means": ("non_local_correction",),
 }
 _MODULE_OF = {name: module for module, names in _KERNEL_MODULES.items() for name in names}
 

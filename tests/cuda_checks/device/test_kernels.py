@@ -9,7 +9,7 @@ from feasibly.backends.arrays import map_arrays
 from feasibly.backends.base import Backend
 from feasibly.backends.cuda import launch, sparse
 from feasibly.core import vectors
-from feasibly.operators import ConeBeam, XRay, cone_rays, likes, patches, rays, slabs
+from feasibly.operators import ConeBeam, XRay, cone_rays, non_local_means, patches, rays, slabs
 from feasibly.sets import Slabs, ball, box, l1, variation
 
 #: NumPy with no kernel at all, so that a formula calls only formulas.
@@ -200,10 +200,10 @@ def test_shrinking_patches(device, real, shape, varying, rule):
 
 
 @pytest.mark.parametrize(("shape", "reach", "stride"), [((1, 1, 1, 2), 2, 1), ((3, 2, 9, 17), 5, 2)])
-def test_averaging_likes(device, real, shape, reach, stride):
+def test_non_local_means(device, real, shape, reach, stride):
     for tolerance in (np.full((1, 1, 1), 3, real), 1 + abs(noise(real, shape[1:], 2))):
         images = noise(real, shape), noise(real, shape, 1)
-        compare(device, real, likes.pull_of_likes, *images, tolerance, reach, stride, ulps=100)
+        compare(device, real, non_local_means.non_local_correction, *images, tolerance, reach, stride, ulps=100)
 
 
 @pytest.mark.parametrize(("relaxation", "reflect"), [(1.0, False), (1.5, False), (1.0, True)])

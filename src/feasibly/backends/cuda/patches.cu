@@ -85,7 +85,7 @@ extern "C" __global__ void remove_from_patches(const real* x, const real* pilot,
 }
 
 // Images are (channels, planes, rows, columns). One thread takes all channels of a place.
-extern "C" __global__ void pull_toward_likes(const real* values, const real* guide, const real* tolerance,
+extern "C" __global__ void non_local_correction(const real* values, const real* guide, const real* tolerance,
                                              index_t tolerance_stride, index_t channels, index_t planes, index_t height,
                                              index_t width, index_t reach, index_t stride, real* out) {
     const index_t places = planes * height * width, side = 2 * reach + 1;

@@ -20,11 +20,11 @@ def patch_removal(
     return sums / (weights if weighted else 64 / stride)
 
 
-def pull_of_likes(
+def non_local_correction(
     backend: Backend, values: DeviceArray, guide: DeviceArray, tolerance: DeviceArray, reach: int, stride: int
 ) -> Array:
     arrays = [packed(backend, array, guide.dtype) for array in (values, guide, tolerance)]
     out, grid = backend.xp.empty(guide.shape, guide.dtype), (covering(math.prod(guide.shape[1:])),)
     sizes = int(tolerance.size > 1), *guide.shape, reach, stride
-    launch(backend, "pull_toward_likes", out.dtype, grid, *arrays, *sizes, out)
+    launch(backend, "non_local_correction", out.dtype, grid, *arrays, *sizes, out)
     return out

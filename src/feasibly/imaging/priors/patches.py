@@ -11,7 +11,7 @@ import numpy as np
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.operators.likes import pull_of_likes
+from feasibly.operators.non_local_means import non_local_correction
 from feasibly.operators.patches import SIDE, Shrinkage, mirrored, mixed, removed_from
 
 _THRESHOLD = 2.8  # standard deviations: a coefficient of that size is kept by half
@@ -46,7 +46,9 @@ def _guided(
 @functools.cache
 def _compiled_means(backend: Backend, stride: int) -> Callable[..., Array]:
     # Half of what was removed goes back in, and averages out unless it was signal.
-    return backend.jit(lambda y, x, tolerance: pull_of_likes(backend, 0.5 * (x + y), x, tolerance, _REACH, stride))
+    return backend.jit(
+        lambda y, x, tolerance: non_local_correction(backend, 0.5 * (x + y), x, tolerance, _REACH, stride)
+    )
 
 
 def _non_local_means(backend: Backend, y: Array, x: Array, floor: Array, variance: float, rule: NonLocalMeans) -> Array:

@@ -70,7 +70,9 @@ def _tiles(
                     target[j] = source[j]
 
 
-def pull_of_likes(values: np.ndarray, guide: np.ndarray, tolerance: np.ndarray, reach: int, stride: int) -> np.ndarray:
+def non_local_correction(
+    values: np.ndarray, guide: np.ndarray, tolerance: np.ndarray, reach: int, stride: int
+) -> np.ndarray:
     _, planes, height, width = guide.shape
     out, jobs = np.empty(guide.shape, guide.dtype), planes * -(-height // _ROWS) * -(-width // _COLUMNS)
     arrays = (np.require(array, guide.dtype, ("C", "W")) for array in (values, guide, tolerance))

@@ -6,7 +6,9 @@ from feasibly.operators.patches import mirrored
 
 
 @tuned
-def pull_of_likes(backend: Backend, values: Array, guide: Array, tolerance: Array, reach: int, stride: int) -> Array:
+def non_local_correction(
+    backend: Backend, values: Array, guide: Array, tolerance: Array, reach: int, stride: int
+) -> Array:
     """The sum of w (value - the pixel's guide) over a pixel's neighbours, divided by 4 / stride plus the sum of w.
 
     Images are (channels, planes, rows, columns). The neighbours are every `stride`-th of the square within `reach` in
