@@ -19,7 +19,7 @@ from feasibly.methods import NonMonotone, QuasiNewton
 from feasibly.methods.base import Method
 from feasibly.operators.filters import filtered
 from feasibly.operators.non_local_means import non_local_correction
-from feasibly.operators.patches import Shrinkage, cosines, patch_removal
+from feasibly.operators.patches import Shrinkage, dct_matrix, patch_removal
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
 from feasibly.sets.stretching import stretch_of, stretched_share
@@ -104,7 +104,7 @@ def _cases() -> Iterator[tuple[str, Case]]:
     def filters(backend: Backend, x: Array) -> Array:
         planes, sizes = backend.xp.reshape(x, (3, _SHAPE[0], -1)), (_SHAPE[0] + 1, _SHAPE[1])
         factors = np.cos(np.arange(3 * (sizes[1] // 2 + 1))).reshape(3, 1, -1)
-        return filtered(backend, planes, move(backend, factors, x.dtype), sizes, move(backend, cosines(3), x.dtype))
+        return filtered(backend, planes, move(backend, factors, x.dtype), sizes, move(backend, dct_matrix(3), x.dtype))
 
     yield "filter across planes", filters
     yield from (("Huber's variation", huber), ("patch thresholds", thresholds), ("like neighbours", non_local_means))

@@ -6,14 +6,14 @@ from feasibly.operators.base import Operator
 
 
 @tuned
-def filtered(backend: Backend, planes: Array, factors: Array, sizes: Shape, cosines: Array | None) -> Array:
-    """Planes are padded with zeros to these sizes. Across them, the frequencies are the rows of `cosines`, if any."""
+def filtered(backend: Backend, planes: Array, factors: Array, sizes: Shape, dct: Array | None) -> Array:
+    """Planes are padded with zeros to these sizes. Across them, the frequencies are the rows of `dct`, if any."""
     xp, (count, rows, columns) = backend.xp, planes.shape
 
     def mixed(stack: Array, *, back: bool) -> Array:
-        if cosines is None or count == 1:
+        if dct is None or count == 1:
             return stack
-        return xp.reshape((cosines.T if back else cosines) @ xp.reshape(stack, (count, -1)), stack.shape)
+        return xp.reshape((dct.T if back else dct) @ xp.reshape(stack, (count, -1)), stack.shape)
 
     waves = backend.fft.rfftn(mixed(planes, back=False), s=sizes, axes=(-2, -1)) * factors
     return mixed(backend.fft.irfftn(waves, s=sizes, axes=(-2, -1))[:, :rows, :columns] * 1, back=True)
@@ -22,13 +22,13 @@ def filtered(backend: Backend, planes: Array, factors: Array, sizes: Shape, cosi
 class Filter(Operator):
     """Bound from the start."""
 
-    def __init__(self, backend: Backend, factors: Array, shape: Shape, sizes: Shape, cosines: Array) -> None:
-        self._backend, self.factors, self.sizes, self.cosines = backend, factors, sizes, cosines
+    def __init__(self, backend: Backend, factors: Array, shape: Shape, sizes: Shape, dct: Array) -> None:
+        self._backend, self.factors, self.sizes, self.dct = backend, factors, sizes, dct
         self.input_shape = self.output_shape = shape
 
     def _forward(self, x: Array) -> Array:
         xp, planes = self._backend.xp, self._backend.xp.reshape(x, (-1, *self.input_shape[-2:]))
-        return xp.reshape(filtered(self._backend, planes, self.factors, self.sizes, self.cosines), x.shape)
+        return xp.reshape(filtered(self._backend, planes, self.factors, self.sizes, self.dct), x.shape)
 
     def _adjoint(self, y: Array) -> Array:
         return self._forward(y)

@@ -22,7 +22,7 @@ class Shrinkage(NamedTuple):
     stride: int = 2  # rows between patches: 1 or 2
 
 
-def cosines(size: int) -> np.ndarray:
+def dct_matrix(size: int) -> np.ndarray:
     """The orthonormal DCT-II, a frequency to a row."""
     waves = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     return waves / np.linalg.norm(waves, axis=1, keepdims=True)
@@ -46,7 +46,7 @@ def patch_removal(backend: Backend, x: Array, pilot: Array, floor: Array, bands:
     """
     xp, (planes, height, width) = backend.xp, x.shape
     down, across = (height + 2 * SIDE - 2) // SIDE, (width + 2 * SIDE - 2) // SIDE
-    basis = move(backend, np.kron(cosines(SIDE), cosines(SIDE)), x.dtype)
+    basis = move(backend, np.kron(dct_matrix(SIDE), dct_matrix(SIDE)), x.dtype)
     middle = move(backend, np.pad(np.full((2, 2), 0.25), SIDE // 2 - 1).reshape(-1, 1), x.dtype)
     varying, index = backend.cast(backend.arange(SIDE**2) > 0, x.dtype), backend.arange(planes)
     floor = xp.take(floor, index % floor.shape[0], axis=0)
@@ -106,7 +106,7 @@ def removed_from(backend: Backend, x: Array, pilot: Array, floor: Array, bands: 
 
     floor = floor if floor.shape[1] == 1 else along(floor, np.array([0, 0.5, 0.5, 0]))
     total: Any = 0
-    for frequency, wave in enumerate(cosines(_DEPTH)):
+    for frequency, wave in enumerate(dct_matrix(_DEPTH)):
         component = along(x, wave)
         part = flat(component, component if pilot is x else along(pilot, wave), floor, means=frequency > 0)
         for later in (0, 1):  # a plane lies in the far half of one patch, and in the near half of the next

@@ -9,7 +9,7 @@ from feasibly.backends.base import Backend
 from feasibly.core.checks import as_axes, as_data, as_radius, check_fits, require
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot, norm
-from feasibly.operators.patches import SIDE, Shrinkage, cosines, mixed, removed_from
+from feasibly.operators.patches import SIDE, Shrinkage, dct_matrix, mixed, removed_from
 from feasibly.sets.base import Family, require_real
 from feasibly.sets.cuts import Cut, no_tilt, sum_error
 from feasibly.sets.preimage import cut_share
@@ -77,14 +77,14 @@ class PatchBall(Family):
 
     def _parted(self, x: Array) -> Array:
         stack = self._stacked(x)
-        return mixed(self._backend, cosines(stack.shape[0]), stack)
+        return mixed(self._backend, dct_matrix(stack.shape[0]), stack)
 
     def _slope(self, x: Array) -> tuple[Array, Array]:
         """G x and <x, G x> ** 0.5, for the ellipsoid's matrix G."""
         backend, xp, channels = self._backend, self._backend.xp, self.pilot.shape[0]
         x = x - xp.mean(x)  # G sends an offset to 0, but not its rounding error
         parts = removed_from(backend, self._parted(x), self.pilot, self.floor, np.ones((1, SIDE, SIDE)), Shrinkage())
-        slope = xp.reshape(mixed(backend, cosines(channels).T, parts), tuple(x.shape[axis] for axis in self._order))
+        slope = xp.reshape(mixed(backend, dct_matrix(channels).T, parts), tuple(x.shape[axis] for axis in self._order))
         slope = xp.permute_dims(slope, tuple(map(self._order.index, range(x.ndim)))) * 1
         return slope, backend.root(xp.maximum(backend.read(dot(backend, x, slope)), 0.0))
 

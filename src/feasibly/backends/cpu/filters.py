@@ -47,16 +47,16 @@ def _filter(first: int, last: int, planes: np.ndarray, factors: np.ndarray, size
         plane[:] = scipy.fft.irfft(rows, sizes[1])[:, : plane.shape[1]]
 
 
-def filtered(planes: np.ndarray, factors: np.ndarray, sizes: Shape, cosines: np.ndarray | None) -> np.ndarray:
+def filtered(planes: np.ndarray, factors: np.ndarray, sizes: Shape, dct: np.ndarray | None) -> np.ndarray:
     if len(planes) == 1:
         return NotImplemented
     out, parts = np.empty(planes.shape, planes.dtype), parts_for(8 * planes.size)
-    if cosines is None:
+    if dct is None:
         out[...] = planes
         spread(_filter, len(out), parts, out, np.broadcast_to(factors, (len(out), *factors.shape[1:])), sizes)
         return out
     rows, runs = out.reshape(len(out), -1), -(-out[0].size // _RUN)
-    spread(_mix, runs, parts, cosines, np.ascontiguousarray(planes).reshape(rows.shape), rows)
+    spread(_mix, runs, parts, dct, np.ascontiguousarray(planes).reshape(rows.shape), rows)
     spread(_filter, len(out), parts, out, factors, sizes)
-    spread(_mix, runs, parts, np.ascontiguousarray(cosines.T), rows, rows)
+    spread(_mix, runs, parts, np.ascontiguousarray(dct.T), rows, rows)
     return out

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feasibly.operators.patches import SIDE, cosines
+from feasibly.operators.patches import SIDE, dct_matrix
 
 _MOST_BLOCKS = 12_000
 _FEWEST_BLOCKS = 64
@@ -55,7 +55,7 @@ def cut_blocks(image: np.ndarray, basis: np.ndarray) -> ImageBlocks | None:
     spectra = blocks[:, usable].reshape(len(image), -1, SIDE**2).astype(np.float64)
     del blocks, lines
     means, spectra = spectra.mean(axis=(0, 2)), np.tensordot(basis, spectra, 1)
-    spectra = spectra @ np.kron(cosines(SIDE), cosines(SIDE)).T
+    spectra = spectra @ np.kron(dct_matrix(SIDE), dct_matrix(SIDE)).T
     return ImageBlocks(np.square(spectra, out=spectra), means, dark[usable])
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feasibly.operators.patches import SIDE, cosines
+from feasibly.operators.patches import SIDE, dct_matrix
 
 _MOST_LINES = 256
 _ON_GRID = 0.9  # the most power that runs within blocks have, as a share of the others', along both axes
@@ -19,7 +19,7 @@ def seam_variance(plane: np.ndarray) -> float:
     excesses = []
     for lines in (plane, plane.T):
         runs = np.lib.stride_tricks.sliding_window_view(lines[:: 1 + len(lines) // _MOST_LINES], SIDE, axis=1)
-        power = np.mean((runs[:, : runs.shape[1] // SIDE * SIDE] @ cosines(SIDE)[-2:].T) ** 2, axis=2)
+        power = np.mean((runs[:, : runs.shape[1] // SIDE * SIDE] @ dct_matrix(SIDE)[-2:].T) ** 2, axis=2)
         phases = np.minimum(power, np.quantile(power, 0.995)).mean(axis=0).reshape(-1, SIDE)
         within, across = phases[:, phases.mean(axis=0).argmin()], np.median(phases, axis=1)
         # One edge of the scene lies in one place, and a seam in every block.

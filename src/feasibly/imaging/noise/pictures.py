@@ -10,7 +10,7 @@ from feasibly.imaging.noise.levels import Curve, variance_curve
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rows import row_noise
 from feasibly.imaging.noise.spectrum import colour_dct_variances, noise_spectrum
-from feasibly.operators.patches import SIDE, cosines
+from feasibly.operators.patches import SIDE, dct_matrix
 
 _SAMPLED = 200_000  # pixels, for the channels' correlation
 _SEAMS = 1.8  # JPEG's errors lie in the low frequencies, where they count about this many times
@@ -59,7 +59,7 @@ def colour_basis(image: np.ndarray) -> np.ndarray:
     steps = np.nan_to_num(np.diff(runs).reshape(len(image), -1))
     products = steps @ steps.T
     alike = products.sum() > 1.15 * np.trace(products)
-    return cosines(len(image)) if alike else np.eye(len(image))
+    return dct_matrix(len(image)) if alike else np.eye(len(image))
 
 
 def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[NoiseSurvey]:

@@ -12,7 +12,7 @@ from feasibly.backends.selector import move, to_host
 from feasibly.imaging.data_term import DataTerm
 from feasibly.operators.base import Operator
 from feasibly.operators.filters import Filter
-from feasibly.operators.patches import cosines
+from feasibly.operators.patches import dct_matrix
 
 # The shares of the slopes' and of the limits' greatest curvature that a typical place has.
 _OF_SLOPES = 0.35
@@ -70,4 +70,4 @@ class Response:
         """The inverse of the whole curvature, for images or stacks of a plane's response."""
         depth = math.prod(shape[:-2])
         factors, sizes = self.inverse_curvature(shape, slope_weight, _laplacian([np.arange(depth) / (2 * depth)]))
-        return Filter(backend, move(backend, factors, dtype), shape, sizes, move(backend, cosines(depth), dtype))
+        return Filter(backend, move(backend, factors, dtype), shape, sizes, move(backend, dct_matrix(depth), dtype))
