@@ -44,7 +44,7 @@ CASES = {
     "denoise-variation": (denoise, {"prior": "variation"}),
     "denoise-finished": (denoise, {}),
     "inpaint-finished": (inpaint, {}),
-    "ct-variation": (ct, {"center": 15.5}),  # in the metric, with an outlier left out
+    "ct-variation": (ct, {"center": 15.5}),  # preconditioned, with an outlier left out
     "ct-rounds": (ct, {"prior": "patches"}),
     "mri-variation": (mri, {"prior": "variation"}),
     "mri-before-rounds": (mri, {}),
@@ -111,7 +111,7 @@ def test_a_released_checkpoint_goes_on_from_its_state(tmp_path, name):
 
 @pytest.mark.parametrize("name", ["deblur-variation", "ct-variation", "deblur-rounds", "cone"])
 def test_a_run_under_way_stores_the_entries_that_the_release_did(tmp_path, name):
-    """The states are a plain one, one in the metric, that of the rounds, and one that is split among files."""
+    """The states are a plain one, a preconditioned one, that of the rounds, and one that is split among files."""
 
     def entries(checkpoint):
         return {

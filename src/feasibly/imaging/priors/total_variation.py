@@ -20,7 +20,7 @@ from feasibly.imaging.priors.variation_weights import MOST_STAGES, after_stage, 
 from feasibly.imaging.state import State, Stored
 from feasibly.methods.base import Method
 from feasibly.methods.base import State as MethodState
-from feasibly.methods.in_metric import InMetric
+from feasibly.methods.preconditioned import Preconditioned
 from feasibly.methods.quasi_newton import Compromise
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
@@ -109,7 +109,7 @@ class TotalVariation(Prior):
 
     @property
     def _is_preconditioned(self) -> bool:
-        return isinstance(self._method, InMetric)
+        return isinstance(self._method, Preconditioned)
 
     @property
     def _known(self) -> list[Any]:
@@ -142,7 +142,7 @@ class TotalVariation(Prior):
         if self._may_precondition and (settings.stages or not settings.warming_up):
             slope_weight = (stored and settings.slope_weight) or float(variation.factor)
             preconditioner = self.response.preconditioner(backend, tuple(x.shape), x.dtype, slope_weight)
-            method = InMetric(preconditioner, depth=_PRECONDITIONED_DEPTH)
+            method = Preconditioned(preconditioner, depth=_PRECONDITIONED_DEPTH)
             state.settings = settings._replace(slope_weight=slope_weight)
             weight = self.response.limits_weight(slope_weight)
             known = [AugmentedLagrangian(family, self._multiplier(x, weight)) for family in known]

@@ -15,24 +15,24 @@ from feasibly.operators.base import Operator
 from feasibly.sets.problem import Pass, Problem
 
 
-class Memory(NamedTuple):
+class PreconditionedMemory(NamedTuple):
     vectors: Array
     model: Model
     descent: Array  # M d
 
 
-class InMetric(Compromise):
-    """`metric` is M, bound: symmetric, positive, and such that M d is about the step to the minimum."""
+class Preconditioned(Compromise):
+    """`preconditioner` is M, bound: symmetric, positive, and such that M d is about the step to the minimum."""
 
-    def __init__(self, metric: Operator, *, depth: int) -> None:
+    def __init__(self, preconditioner: Operator, *, depth: int) -> None:
         super().__init__(depth=depth)
-        self.metric = metric
+        self.preconditioner = preconditioner
 
-    def _memory(self, problem: Problem, x: Array, at: Pass) -> Memory:  # type: ignore[override]
-        backend, descent = problem.backend, self.metric._forward(at.d)
+    def _memory(self, problem: Problem, x: Array, at: Pass) -> PreconditionedMemory:  # type: ignore[override]
+        backend, descent = problem.backend, self.preconditioner._forward(at.d)
         vectors, model = super()._memory(problem, x, at._replace(dd=backend.read(dot(backend, at.d, descent))))
         curvature = model.curvature._replace(scale=backend.small.full((), 1.0))
-        return Memory(vectors, model._replace(curvature=curvature), descent)
+        return PreconditionedMemory(vectors, model._replace(curvature=curvature), descent)
 
     def _step(self, problem: Problem, state: State, count: Array) -> State:
         backend, small, (x, at, passes, travelled, (vectors, model, descent)) = (
@@ -42,7 +42,7 @@ class InMetric(Compromise):
         )
         point = combine(backend, x, descent, propose(small, model, at.s, self._rules), vectors)
         d, finish = problem.launch(point)
-        onward, turn = self.metric._forward(d), small.xp.min(model.curvature.stored_at)
+        onward, turn = self.preconditioner._forward(d), small.xp.min(model.curvature.stored_at)
         vectors, products = record_pair(backend, vectors, turn, x, point, at.d, d, descent, onward)
         slope, there, products = dot(backend, d, onward), finish(), backend.read(products)
         # Of the falls' products with the new step, only its own fall's is used, and that one must be without M.
@@ -51,10 +51,12 @@ class InMetric(Compromise):
         trial = Trial(products, at.s, problem.rounding(at)[0], there.s, backend.read(slope))
         accept, model = learn(small, model, trial, self._rules)
         x, at, descent = backend.choose(accept, (point, there, onward), (x, at, descent))
-        return State(x, at, passes + 1, travelled, Memory(vectors, model, descent))
+        return State(x, at, passes + 1, travelled, PreconditionedMemory(vectors, model, descent))
 
     def _rebased(self, problem: Problem, state: State) -> State:
         backend, small, (vectors, model, _), at = problem.backend, problem.backend.small, state.memory, state.at
-        descent, products = self.metric._forward(at.d), backend.read(project_rows(backend, vectors, at.d))
+        descent, products = self.preconditioner._forward(at.d), backend.read(project_rows(backend, vectors, at.d))
         curvature = with_displacement(small, model.curvature, products, backend.read(dot(backend, at.d, descent)))
-        return state._replace(memory=Memory(vectors, unguarded(small, curvature, at.s, model.trust), descent))
+        return state._replace(
+            memory=PreconditionedMemory(vectors, unguarded(small, curvature, at.s, model.trust), descent)
+        )
