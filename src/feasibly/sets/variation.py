@@ -44,14 +44,14 @@ def variation_share(backend: Backend, x: Array, axes: Shape, radius: Array, weig
 
 
 @tuned
-def huber_share(backend: Backend, x: Array, axes: Shape, knee: Array, weight: Array) -> Any:
+def huber_share(backend: Backend, x: Array, axes: Shape, huber_threshold: Array, weight: Array) -> Any:
     """Minus the gradient of weight / 2 times the sum of Huber's function of the slopes; and to be read, that sum.
 
-    The function is the square up to the knee, and goes on straight from there.
+    The function is the square up to the threshold, and goes on straight from there.
     """
     xp = backend.xp
     gradient, lengths = _slopes(backend, x, axes)
-    capped = xp.minimum(lengths, knee)
+    capped = xp.minimum(lengths, huber_threshold)
     d = differences_adjoint(backend, gradient * (-weight * backend.ratio(capped, lengths)), axes)
     return d, xp.sum(capped * (2 * lengths - capped), dtype=backend.wide)
 

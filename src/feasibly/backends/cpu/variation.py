@@ -155,11 +155,11 @@ def variation_share(x: np.ndarray, axes: Shape, radius: np.ndarray, weight: np.n
     return *_flow(x, image, lengths, level, weight), variation
 
 
-def huber_share(x: np.ndarray, axes: Shape, knee: np.ndarray, weight: np.ndarray) -> Any:
+def huber_share(x: np.ndarray, axes: Shape, huber_threshold: np.ndarray, weight: np.ndarray) -> Any:
     if (measured := _measure(x, axes)) is None:
         return NotImplemented
     image, lengths, _ = measured
-    level = image.dtype.type(knee)
+    level = image.dtype.type(huber_threshold)
     sums = spread(_above, tiles(lengths.size), parts_for(lengths.size // 4), lengths.reshape(-1), level)
     d, squares = _flow(x, image, lengths, level, weight)
     return d, squares + 2 * float(level) * sum(excess for excess, _ in sums)

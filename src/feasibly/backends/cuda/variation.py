@@ -44,7 +44,9 @@ def variation_share(backend: Backend, x: DeviceArray, axes: Shape, radius: Scala
     return *_flow(backend, x, measured, level, weight, huber=False), Partials(measured[2])
 
 
-def huber_share(backend: Backend, x: DeviceArray, axes: Shape, knee: Scalar, weight: Scalar) -> Any:
+def huber_share(backend: Backend, x: DeviceArray, axes: Shape, huber_threshold: Scalar, weight: Scalar) -> Any:
     if (measured := _measure(backend, x, axes)) is None:
         return NotImplemented
-    return _flow(backend, x, measured, backend.full((1,), float(knee), measured[1].dtype), weight, huber=True)
+    return _flow(
+        backend, x, measured, backend.full((1,), float(huber_threshold), measured[1].dtype), weight, huber=True
+    )
