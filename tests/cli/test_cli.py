@@ -168,7 +168,9 @@ def test_the_backend_check_reaches_every_kernel_and_catches_a_wrong_one(run, mon
     assert (code, "FAILED" in out) == (0, False)
     assert asked >= set(numpy_backend._MODULE_OF) - {"sums_directly"}  # which only says how convolve will work
     monkeypatch.setattr(
-        numpy_backend, "_load", lambda name: (lambda *a: 1.01 * load(name)(*a)) if name == "smear_rays" else load(name)
+        numpy_backend,
+        "_load",
+        lambda name: (lambda *a: 1.01 * load(name)(*a)) if name == "back_project_rays" else load(name),
     )
     code, out, _ = run("backends --check --json")
     assert code == 3

@@ -16,8 +16,8 @@ from feasibly.backends.cuda.startup import announce_compiling, check_device, gis
 from feasibly.backends.numpy_backend import NUMPY
 
 _KERNELS: tuple[Callable[..., Any], ...] = (
-    cone.smear_cone,
-    cone.trace_cone,
+    cone.back_project_cone,
+    cone.forward_project_cone,
     patches.patch_removal,
     patches.non_local_correction,
     pointwise.ball_share,
@@ -34,8 +34,8 @@ _KERNELS: tuple[Callable[..., Any], ...] = (
     vectors.project_rows,
     vectors.record_pair,
     vectors.squared_norm,
-    xray.smear_rays,
-    xray.trace_rays,
+    xray.back_project_rays,
+    xray.forward_project_rays,
 )
 
 

@@ -13,7 +13,7 @@ from feasibly.core.checks import as_between, as_count, as_shape
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot
 from feasibly.operators.base import Operator
-from feasibly.operators.cone_rays import LEAST_SCALE, ConeRays, smear_cone, trace_cone
+from feasibly.operators.cone_rays import LEAST_SCALE, ConeRays, back_project_cone, forward_project_cone
 from feasibly.operators.resampling import Resampling, spanned
 from feasibly.operators.slabs import Bounds
 from feasibly.operators.xray import as_angles, crossings, fan_lines
@@ -211,12 +211,12 @@ class ConeBeam(Operator):
     def _upright(self, x: Array, squared: bool) -> Array:
         backend, (views, bins, _) = self._backend, self._rays.table.shape
         if self._windows is None:
-            return trace_cone(backend, x, self._rays, squared)
+            return forward_project_cone(backend, x, self._rays, squared)
 
         def part(index: Array, slab: Array) -> Array:
             rows, rays = self._of_slab(index)
             blank = backend.zeros((views, self._rays.rows, bins), x.dtype)
-            return backend.add_at(blank, (slice(None), rows), trace_cone(backend, slab, rays, squared))
+            return backend.add_at(blank, (slice(None), rows), forward_project_cone(backend, slab, rays, squared))
 
         return backend.sum_over_slabs(part, x)
 
@@ -224,14 +224,14 @@ class ConeBeam(Operator):
         sums = self._upright(x, squared=False)
         return sums if self._turn is None else self._turn._forward(sums)
 
-    def _smear(self, y: Array) -> Array:
+    def _back_project(self, y: Array) -> Array:
         backend, y = self._backend, y if self._turn is None else self._turn._adjoint(y)
         if self._windows is None:
-            return smear_cone(backend, y, self._rays, self.input_shape)
+            return back_project_cone(backend, y, self._rays, self.input_shape)
 
         def part(index: Array) -> Array:
             (rows, rays), (slices, *sides) = self._of_slab(index), self.input_shape
-            return smear_cone(backend, backend.xp.take(y, rows, axis=1), rays, (slices // backend.slabs, *sides))
+            return back_project_cone(backend, backend.xp.take(y, rows, axis=1), rays, (slices // backend.slabs, *sides))
 
         return backend.join_slabs(part)
 
@@ -239,7 +239,7 @@ class ConeBeam(Operator):
         return self._backend.by_parts(functools.partial(self._backend.jit(ConeBeam._integrate), self), x)
 
     def _adjoint(self, y: Array) -> Array:
-        return self._backend.by_parts(functools.partial(self._backend.jit(ConeBeam._smear), self), y)
+        return self._backend.by_parts(functools.partial(self._backend.jit(ConeBeam._back_project), self), y)
 
     def _row_squares(self, real: DType) -> Array:
         """A rolled detector's ray mixes four upright ones, and is given the same mix of their norms."""

@@ -72,7 +72,7 @@ class _Walk:
 
 
 @tuned
-def trace_cone(backend: Backend, x: Array, rays: ConeRays, squared: bool) -> Array:
+def forward_project_cone(backend: Backend, x: Array, rays: ConeRays, squared: bool) -> Array:
     """(views, rows, bins): the line integrals, or the same with `squared` weights."""
     xp, walk, power = backend.xp, _Walk(backend, rays, tuple(x.shape)), 1 + squared
     columns = xp.reshape(xp.permute_dims(x, (1, 2, 0)), (-1, walk.slices))
@@ -86,8 +86,8 @@ def trace_cone(backend: Backend, x: Array, rays: ConeRays, squared: bool) -> Arr
 
 
 @tuned
-def smear_cone(backend: Backend, y: Array, rays: ConeRays, shape: Shape) -> Array:
-    """The adjoint of `trace_cone` for a volume of this shape."""
+def back_project_cone(backend: Backend, y: Array, rays: ConeRays, shape: Shape) -> Array:
+    """The adjoint of `forward_project_cone` for a volume of this shape."""
     xp, walk = backend.xp, _Walk(backend, rays, shape)
     values = xp.reshape(xp.permute_dims(y, (0, 2, 1)), (-1, rays.rows)) * walk.lengths
 

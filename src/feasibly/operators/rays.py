@@ -34,7 +34,7 @@ def _padded(backend: Backend, lines: Array) -> Array:
 
 
 @tuned
-def trace_rays(backend: Backend, lines: Array, rays: Rays, squared: bool) -> Array:
+def forward_project_rays(backend: Backend, lines: Array, rays: Rays, squared: bool) -> Array:
     """(slices, rays): the sum over lines of the interpolated value, or of the `squared` weights times values."""
     (slices, height, width), padded = lines.shape, _padded(backend, lines)
 
@@ -48,8 +48,8 @@ def trace_rays(backend: Backend, lines: Array, rays: Rays, squared: bool) -> Arr
 
 
 @tuned
-def smear_rays(backend: Backend, values: Array, rays: Rays, shape: Shape, flipped: bool) -> Array:
-    """The adjoint of `trace_rays` for lines of this shape. With `flipped` they are the result's columns."""
+def back_project_rays(backend: Backend, values: Array, rays: Rays, shape: Shape, flipped: bool) -> Array:
+    """The adjoint of `forward_project_rays` for lines of this shape. With `flipped` they are the result's columns."""
     lines = (_scatter if rays.steps is None else _fetch)(backend, values, rays, shape)
     return backend.xp.permute_dims(lines, (2, 1, 0) if flipped else (2, 0, 1))
 

@@ -13,7 +13,7 @@ from feasibly.core.checks import as_between, as_count, as_data, as_shape
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import dot
 from feasibly.operators.base import Operator
-from feasibly.operators.rays import Rays, smear_rays, trace_rays
+from feasibly.operators.rays import Rays, back_project_rays, forward_project_rays
 from feasibly.operators.slabs import Bounds
 
 
@@ -119,7 +119,7 @@ class XRay(Operator):
         backend, xp, unit = self._backend, self._backend.xp, self._rays[0].bins or 1
         stack = xp.reshape(x, (-1, *self.input_shape[-2:]))
         sums = [
-            trace_rays(backend, lines, rays, squared) * (rays.lengths**2 if squared else rays.lengths)
+            forward_project_rays(backend, lines, rays, squared) * (rays.lengths**2 if squared else rays.lengths)
             for lines, rays in zip((stack, xp.permute_dims(stack, (0, 2, 1))), self._rays, strict=True)
             if rays.offsets.shape[0]
         ]
@@ -127,7 +127,7 @@ class XRay(Operator):
         ordered = xp.reshape(backend.gather(units, self._places), (self.output_shape[0], -1, stack.shape[0], unit))
         return xp.reshape(xp.permute_dims(ordered, (0, 2, 1, 3)), (self.output_shape[0], stack.shape[0], -1))
 
-    def _smear(self, y: Array) -> Array:
+    def _back_project(self, y: Array) -> Array:
         backend, xp, unit, shape = self._backend, self._backend.xp, self._rays[0].bins or 1, self.input_shape[-2:]
         slices = self._slices
         units = xp.permute_dims(xp.reshape(y, (self.output_shape[0], slices, -1, unit)), (0, 2, 1, 3))
@@ -136,7 +136,7 @@ class XRay(Operator):
             if members.shape[0]:
                 values = xp.reshape(xp.permute_dims(backend.gather(units, members), (1, 0, 2)), (slices, -1))
                 images.append(
-                    smear_rays(backend, values * rays.lengths, rays, shape[::-1] if flipped else shape, flipped)
+                    back_project_rays(backend, values * rays.lengths, rays, shape[::-1] if flipped else shape, flipped)
                 )
         for other in images[1:]:
             images[0] += other
@@ -147,7 +147,7 @@ class XRay(Operator):
         return self._backend.xp.reshape(sinogram, self.output_shape)
 
     def _adjoint(self, y: Array) -> Array:
-        return self._backend.by_parts(functools.partial(self._backend.jit(XRay._smear), self), y)
+        return self._backend.by_parts(functools.partial(self._backend.jit(XRay._back_project), self), y)
 
     def _row_squares(self, real: DType) -> Array:
         backend, plane = self._backend, self.input_shape[-2:]

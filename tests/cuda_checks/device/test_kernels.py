@@ -115,9 +115,9 @@ def test_the_xray_pair(device, real, shape, geometry):
     for lines, group in zip((image, image.mT), xray._rays, strict=True):
         # A device fuses the product and sum in a position, which moves it by an ulp of the image's side.
         for squared in (False, True):
-            compare(device, real, rays.trace_rays, lines, group, squared, ulps=200)
+            compare(device, real, rays.forward_project_rays, lines, group, squared, ulps=200)
         values = abs(noise(real, (len(lines), group.offsets.size)))
-        compare(device, real, rays.smear_rays, values, group, lines.shape[1:], lines is image, ulps=200)
+        compare(device, real, rays.back_project_rays, values, group, lines.shape[1:], lines is image, ulps=200)
 
 
 @pytest.mark.parametrize(
@@ -131,8 +131,8 @@ def test_the_xray_pair(device, real, shape, geometry):
 def test_the_cone_pair(device, real, shape, geometry):
     beam = ConeBeam(shape, [0, 0.3, np.pi / 4, np.pi / 2, 2.5, -1.9], **geometry)._bind(PLAIN, real)
     for squared in (False, True):
-        compare(device, real, cone_rays.trace_cone, abs(noise(real, shape)), beam._rays, squared, ulps=200)
-    compare(device, real, cone_rays.smear_cone, abs(noise(real, beam.output_shape)), beam._rays, shape, ulps=200)
+        compare(device, real, cone_rays.forward_project_cone, abs(noise(real, shape)), beam._rays, squared, ulps=200)
+    compare(device, real, cone_rays.back_project_cone, abs(noise(real, beam.output_shape)), beam._rays, shape, ulps=200)
 
 
 @pytest.mark.parametrize("fan", [None, (30, 50)])

@@ -142,7 +142,7 @@ def _empty(columns: np.ndarray, voxels: np.ndarray) -> None:
 
 
 @kernel
-def _trace(
+def _forward_project(
     first: int, last: int, x: np.ndarray, rays: Any, cone: Any, corners: np.ndarray, squared: bool, out: np.ndarray
 ) -> None:
     """The range runs through the views."""
@@ -180,7 +180,7 @@ def _upended(first: int, last: int, y: np.ndarray, table: np.ndarray, cone: Any,
 
 
 @kernel
-def _smear(
+def _back_project(
     first: int, last: int, values: np.ndarray, rays: Any, cone: Any, corners: np.ndarray, out: np.ndarray
 ) -> None:
     """The range runs through the tiles."""
@@ -216,18 +216,18 @@ def _plan(rays: Any, shape: Shape) -> tuple[Any, Any, np.ndarray, int]:
     return (rays.table, rays.cameras, depth), _cone(rays), corners, parts_for(work)
 
 
-def trace_cone(x: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
+def forward_project_cone(x: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
     (views, bins, _), (*plan, parts) = rays.table.shape, _plan(rays, x.shape)
     out = np.empty((views, rays.rows, bins), x.dtype)
-    spread(_trace, views, parts, np.ascontiguousarray(x), *plan, squared, out)
+    spread(_forward_project, views, parts, np.ascontiguousarray(x), *plan, squared, out)
     return out
 
 
-def smear_cone(y: np.ndarray, rays: Any, shape: Shape) -> np.ndarray:
+def back_project_cone(y: np.ndarray, rays: Any, shape: Shape) -> np.ndarray:
     (views, bins, _), (*plan, parts) = rays.table.shape, _plan(rays, shape)
     values, out = aligned_zeros(views * bins, rays.rows + 2 * LANES, y), np.zeros(shape, y.dtype)
     spread(_upended, views, parts, np.ascontiguousarray(y), rays.table, plan[1], values)
-    spread(_smear, len(plan[2]), parts, values, *plan, out)
+    spread(_back_project, len(plan[2]), parts, values, *plan, out)
     return out
 
 

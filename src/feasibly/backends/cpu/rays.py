@@ -10,14 +10,14 @@ import numpy as np
 from feasibly.backends.cpu.compiler import TILE, kernel
 from feasibly.backends.cpu.lanes import LANES, aligned_zeros, load, neighbours, store
 from feasibly.backends.cpu.threads import parts_for, spread
-from feasibly.backends.cpu.views import smear_views, trace_views
+from feasibly.backends.cpu.views import back_project_views, forward_project_views
 
 _LEAST_LAYERS = 4  # from so many slices on, they go side by side in the lanes and share each ray's arithmetic
 _BAND = 8  # lines that one ray crosses before the next does, which keeps neighbours' writes to one pixel apart
 
 
 @kernel
-def _trace(
+def _forward_project(
     first: int, last: int, lines: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, squared: bool, out: np.ndarray
 ) -> None:
     real = lines.dtype.type
@@ -39,7 +39,7 @@ def _trace(
 
 
 @kernel
-def _trace_layers(
+def _forward_project_layers(
     first: int, last: int, lines: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
     real = lines.dtype.type
@@ -63,9 +63,9 @@ def _side_by_side(layers: np.ndarray, margins: tuple[int, int] = (0, 0)) -> np.n
     return out
 
 
-def trace_rays(lines: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
+def forward_project_rays(lines: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
     if rays.bins and not squared:
-        return trace_views(lines, rays)
+        return forward_project_views(lines, rays)
     count, geometry = rays.offsets.size, (rays.offsets, rays.slopes)
     out, parts = np.empty((len(lines), count), lines.dtype), parts_for(count * lines.shape[1])
     for start in range(0, len(lines), LANES):
@@ -74,16 +74,18 @@ def trace_rays(lines: np.ndarray, rays: Any, squared: bool) -> np.ndarray:
             for layer, layer_sums in zip(layers, sums, strict=True):
                 padded = np.zeros((layer.shape[0], layer.shape[1] + 3), layer.dtype)
                 padded[:, 1:-2] = layer
-                spread(_trace, count, parts, padded, *geometry, squared, layer_sums)
+                spread(_forward_project, count, parts, padded, *geometry, squared, layer_sums)
         else:
             lanes = aligned_zeros(count, LANES, out)
-            spread(_trace_layers, count, parts, _side_by_side(layers, (1, 2)), *geometry, lanes)
+            spread(_forward_project_layers, count, parts, _side_by_side(layers, (1, 2)), *geometry, lanes)
             sums[:] = lanes[:, : len(layers)].T
     return out
 
 
 @kernel
-def _smear(first: int, last: int, values: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray) -> None:
+def _back_project(
+    first: int, last: int, values: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray
+) -> None:
     real = values.dtype.type
     one, end = real(1), real(out.shape[1] - 2)
     for top in range(first, last, _BAND):
@@ -99,7 +101,7 @@ def _smear(first: int, last: int, values: np.ndarray, offsets: np.ndarray, slope
 
 
 @kernel
-def _smear_layers(
+def _back_project_layers(
     first: int, last: int, values: np.ndarray, offsets: np.ndarray, slopes: np.ndarray, out: np.ndarray
 ) -> None:
     real = values.dtype.type
@@ -115,11 +117,11 @@ def _smear_layers(
                     store(out, at + LANES, load(out, at + LANES) + past * value)
 
 
-def smear_rays(values: np.ndarray, rays: Any, shape: tuple[int, int], flipped: bool) -> np.ndarray:
+def back_project_rays(values: np.ndarray, rays: Any, shape: tuple[int, int], flipped: bool) -> np.ndarray:
     images = np.empty((len(values), *(shape[::-1] if flipped else shape)), values.dtype)
     out, (height, width), geometry = images.swapaxes(1, 2) if flipped else images, shape, (rays.offsets, rays.slopes)
     if rays.bins:
-        smear_views(values, rays, out)
+        back_project_views(values, rays, out)
         return images
     parts = parts_for(values.shape[1] * height)
     for start in range(0, len(values), LANES):
@@ -127,10 +129,10 @@ def smear_rays(values: np.ndarray, rays: Any, shape: tuple[int, int], flipped: b
         if len(layers) < _LEAST_LAYERS:
             for layer, layer_lines in zip(layers, lines, strict=True):
                 padded = np.zeros((height, width + 3), values.dtype)
-                spread(_smear, height, parts, np.ascontiguousarray(layer), *geometry, padded)
+                spread(_back_project, height, parts, np.ascontiguousarray(layer), *geometry, padded)
                 layer_lines[:] = padded[:, 1:-2]
         else:
             lanes = aligned_zeros(height * (width + 3), LANES, images).reshape(height, -1, LANES)
-            spread(_smear_layers, height, parts, _side_by_side(layers), *geometry, lanes)
+            spread(_back_project_layers, height, parts, _side_by_side(layers), *geometry, lanes)
             lines[:] = np.moveaxis(lanes[:, 1:-2, : len(layers)], -1, 0)
     return images

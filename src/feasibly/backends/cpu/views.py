@@ -66,7 +66,7 @@ def _schedule(rays: Any, height: int, width: int) -> Schedule:
 
 
 @_in_order
-def _trace_block(
+def _forward_project_block(
     band: np.ndarray, top: int, width: int, view: Any, sums: np.ndarray, notes: np.ndarray, out: np.ndarray
 ) -> None:
     slope, lines, rays, wholes, fractions, (lowest, length) = view
@@ -99,7 +99,7 @@ def _trace_block(
 
 
 @_in_order
-def _smear_block(
+def _back_project_block(
     band: np.ndarray, top: int, stop: int, width: int, view: Any, sums: np.ndarray, values: np.ndarray
 ) -> None:
     """The transpose, so the lines come by rising f. A line gets `plain` plus f times `moment`."""
@@ -166,7 +166,7 @@ def _band(plan: Any, width: int, like: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _trace(first: int, last: int, lines: np.ndarray, plan: Any, out: np.ndarray) -> None:
+def _forward_project(first: int, last: int, lines: np.ndarray, plan: Any, out: np.ndarray) -> None:
     """The range runs through the views of one slice after another."""
     (_, height, width), views = lines.shape, out.shape[1]
     band = _band(plan, width + 2 * LANES, out)
@@ -176,11 +176,13 @@ def _trace(first: int, last: int, lines: np.ndarray, plan: Any, out: np.ndarray)
             _copy(lines[layer, top : top + plan.band], band[:, LANES:])
             for block in range(plan.spans.shape[1]):
                 for view in range(max(first - layer * views, 0), min(last - layer * views, views)):
-                    _trace_block(band, top, width, _part(plan, view, top, block), sums, notes, out[layer, view])
+                    _forward_project_block(
+                        band, top, width, _part(plan, view, top, block), sums, notes, out[layer, view]
+                    )
 
 
 @kernel
-def _smear(first: int, last: int, values: np.ndarray, plan: Any, out: np.ndarray) -> None:
+def _back_project(first: int, last: int, values: np.ndarray, plan: Any, out: np.ndarray) -> None:
     """The range runs through the lines of one slice after another."""
     _, height, width = out.shape
     band, sums = (
@@ -194,7 +196,7 @@ def _smear(first: int, last: int, values: np.ndarray, plan: Any, out: np.ndarray
         band.fill(0)
         for block in range(plan.spans.shape[1]):
             for view in range(values.shape[1]):
-                _smear_block(band, top, stop, width, _part(plan, view, start, block), sums, values[layer, view])
+                _back_project_block(band, top, stop, width, _part(plan, view, start, block), sums, values[layer, view])
         _copy(band[: stop - top, :width], out[layer, top:stop])
         first += stop - top
 
@@ -203,14 +205,16 @@ def _schedule_of(rays: Any, shape: tuple[int, ...]) -> Schedule:
     return rays._remember(shape[1:], lambda: _schedule(rays, *shape[1:]))
 
 
-def trace_views(lines: np.ndarray, rays: Any) -> np.ndarray:
+def forward_project_views(lines: np.ndarray, rays: Any) -> np.ndarray:
     plan = _schedule_of(rays, lines.shape)
     out = np.zeros((len(lines), *plan.rays.shape), lines.dtype)
-    spread(_trace, len(lines) * len(plan.slopes), parts_for(lines.size * len(plan.slopes) // 8), lines, plan, out)
+    spread(
+        _forward_project, len(lines) * len(plan.slopes), parts_for(lines.size * len(plan.slopes) // 8), lines, plan, out
+    )
     return out.reshape(len(lines), -1)
 
 
-def smear_views(values: np.ndarray, rays: Any, out: np.ndarray) -> None:
+def back_project_views(values: np.ndarray, rays: Any, out: np.ndarray) -> None:
     plan = _schedule_of(rays, out.shape)
     views = np.ascontiguousarray(values).reshape(len(out), *plan.rays.shape)
-    spread(_smear, len(out) * out.shape[1], parts_for(out.size * len(plan.slopes) // 8), views, plan, out)
+    spread(_back_project, len(out) * out.shape[1], parts_for(out.size * len(plan.slopes) // 8), views, plan, out)

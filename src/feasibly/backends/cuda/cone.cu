@@ -38,7 +38,7 @@ __device__ real walk(real* volume, index_t slices, index_t height, index_t width
 
 __device__ real squared_step(const real* ray, real rise) { return 1 + ray[2] * ray[2] + ray[4] * rise * ray[4] * rise; }
 
-extern "C" __global__ void trace_cone(real* volume, index_t slices, index_t height, index_t width, const real* table,
+extern "C" __global__ void forward_project_cone(real* volume, index_t slices, index_t height, index_t width, const real* table,
                                       index_t rays, index_t rows, double level, double plane, index_t group,
                                       bool squared, real* sums) {
     FOR_EACH_IN_GRID(task, rays * rows) {
@@ -49,7 +49,7 @@ extern "C" __global__ void trace_cone(real* volume, index_t slices, index_t heig
 }
 
 // The volume must start as zeros.
-extern "C" __global__ void smear_cone(real* volume, index_t slices, index_t height, index_t width, const real* table,
+extern "C" __global__ void back_project_cone(real* volume, index_t slices, index_t height, index_t width, const real* table,
                                       index_t rays, index_t rows, double level, double plane, index_t group,
                                       const real* values) {
     FOR_EACH_IN_GRID(task, rays * rows) {

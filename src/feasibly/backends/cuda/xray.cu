@@ -26,7 +26,7 @@ __device__ bool inside(int j, int size) { return 0 <= j && j < size; }
 __device__ real entry(const real* line, int j, int size) { return inside(j, size) ? line[j] : 0; }
 
 // One thread a ray and group. Neighbouring threads read neighbouring pixels of one line.
-extern "C" __global__ void trace_rays(const real* lines, index_t slices, index_t height, index_t width,
+extern "C" __global__ void forward_project_rays(const real* lines, index_t slices, index_t height, index_t width,
                                       const real* offsets, const real* slopes, index_t rays, bool squared, real* sums) {
     FOR_EACH_IN_GRID(task, groups_of(slices) * rays) {
         const index_t k = task % rays, first = task / rays * GROUP;
@@ -49,7 +49,7 @@ extern "C" __global__ void trace_rays(const real* lines, index_t slices, index_t
 }
 
 // The adjoint where at most two rays of a view touch a pixel. One thread a pixel and group fetches them, without atomics.
-extern "C" __global__ void smear_views(const real* values, const real* offsets, const real* slopes, const real* steps,
+extern "C" __global__ void back_project_views(const real* values, const real* offsets, const real* slopes, const real* steps,
                                        index_t views, index_t bins, index_t slices, index_t height, index_t width,
                                        real* lines) {
     FOR_EACH_IN_GRID(task, groups_of(slices) * height * width) {
@@ -71,7 +71,7 @@ extern "C" __global__ void smear_views(const real* values, const real* offsets, 
 }
 
 // The adjoint for any rays, such as a fan's. One thread a ray and group adds to `lines`, which must start as zeros.
-extern "C" __global__ void smear_each(const real* values, const real* offsets, const real* slopes, index_t rays,
+extern "C" __global__ void back_project_each(const real* values, const real* offsets, const real* slopes, index_t rays,
                                       index_t slices, index_t height, index_t width, real* lines) {
     FOR_EACH_IN_GRID(task, groups_of(slices) * rays) {
         const index_t k = task % rays, first = task / rays * GROUP;

@@ -17,22 +17,22 @@ def _geometry(backend: Backend, rays: Any, real: DType) -> tuple[DeviceArray, De
     return packed(backend, rays.offsets, real), packed(backend, rays.slopes, real)
 
 
-def trace_rays(backend: Backend, lines: DeviceArray, rays: Any, squared: bool) -> Array:
+def forward_project_rays(backend: Backend, lines: DeviceArray, rays: Any, squared: bool) -> Array:
     real, count = lines.dtype, rays.offsets.size
     sums = backend.xp.empty((len(lines), count), real)
     inputs = packed(backend, lines), *lines.shape, *_geometry(backend, rays, real)
-    launch(backend, "trace_rays", real, _grid(len(lines), count), *inputs, count, squared, sums)
+    launch(backend, "forward_project_rays", real, _grid(len(lines), count), *inputs, count, squared, sums)
     return sums
 
 
-def smear_rays(backend: Backend, values: DeviceArray, rays: Any, shape: tuple[int, int], flipped: bool) -> Array:
+def back_project_rays(backend: Backend, values: DeviceArray, rays: Any, shape: tuple[int, int], flipped: bool) -> Array:
     real, (slices, count) = values.dtype, values.shape
     inputs = packed(backend, values), *_geometry(backend, rays, real)
     if rays.steps is None:
         lines = backend.xp.zeros((slices, *shape), real)
-        launch(backend, "smear_each", real, _grid(slices, count), *inputs, count, *lines.shape, lines)
+        launch(backend, "back_project_each", real, _grid(slices, count), *inputs, count, *lines.shape, lines)
     else:
         lines, steps = backend.xp.empty((slices, *shape), real), packed(backend, rays.steps, real)
         sizes = steps.size, rays.bins, *lines.shape
-        launch(backend, "smear_views", real, _grid(slices, shape[0] * shape[1]), *inputs, steps, *sizes, lines)
+        launch(backend, "back_project_views", real, _grid(slices, shape[0] * shape[1]), *inputs, steps, *sizes, lines)
     return backend.xp.permute_dims(lines, (0, 2, 1)) if flipped else lines
