@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
-from feasibly.backends.mpi import Team
+from feasibly.backends.mpi import Communicator
 from feasibly.backends.selector import Neutral, backend_of, move, select_backend
 from feasibly.core.checks import as_count, as_floats, as_radius, require
 from feasibly.core.nodes import arrays_in
@@ -96,16 +96,16 @@ def solve(
     >>> print(result.status, result.x.round(6))
     feasible [1. 1.]
     """
-    team = None if comm is None else Team(comm)
+    communicator = None if comm is None else Communicator(comm)
 
     def check() -> _Task:
-        families, rule = as_families(sets, may_be_empty=team is not None), as_method(method)
-        if team is not None and not rule._spreads:
+        families, rule = as_families(sets, may_be_empty=communicator is not None), as_method(method)
+        if communicator is not None and not rule._spreads:
             raise ValueError(f"{type(rule).__name__} cannot be spread over MPI ranks: leave method out, or comm")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {type(callback).__name__}")
         where, x = _place(families, x0, backend)
-        if where.is_tracing() and (callback or progress or checkpoint or team):
+        if where.is_tracing() and (callback or progress or checkpoint or communicator):
             raise ValueError("callback, progress, checkpoint and comm cannot be used inside jax.jit or jax.vmap")
         with where.context():
             return _Task(
@@ -120,14 +120,18 @@ def solve(
                 max_iter=None if max_iter is None else as_count("max_iter", max_iter, 0),
             )
 
-    task = check() if team is None else _agreed(team, team.attempt(check), checkpoint is not None)
+    task = (
+        check() if communicator is None else _agreed(communicator, communicator.attempt(check), checkpoint is not None)
+    )
     where, store = task.backend, None
     if checkpoint is not None:
         kinds = [type(part).__name__ for part in (*task.families, task.method)]
         digest = fingerprint(kinds, task.families, task.x, task.method, None if weights is None else task.weights)
-        store = Checkpoint(checkpoint, digest if team is None else fingerprint(team.share(digest)), where, team)
+        store = Checkpoint(
+            checkpoint, digest if communicator is None else fingerprint(communicator.share(digest)), where, communicator
+        )
     with where.context():
-        problem, rule, run = _begin(task, team)
+        problem, rule, run = _begin(task, communicator)
         if where.is_traced(run.code) or where.is_traced(run.state.at.s):
             return drive_traced(problem, rule, run, task.max_iter)
         _check_range(where, run)
@@ -141,7 +145,7 @@ def solve(
                 "that set says little: start nearer to the origin, or use float64",
                 stacklevel=2,
             )
-        if where.xp.any(task.x != 0) and not prover.is_opaque() and _fails_from_origin(task, team):
+        if where.xp.any(task.x != 0) and not prover.is_opaque() and _fails_from_origin(task, communicator):
             return result._replace(_code=0 * result._code + STALLED)
         return result
 
@@ -225,10 +229,10 @@ def _bind(index: int, family: Family, backend: Backend, x: Array) -> Family:
         raise ValueError(f"sets[{index}] ({type(family).__name__}): {error}") from None
 
 
-def _agreed(team: Team, task: _Task | None, saving: bool) -> _Task:
+def _agreed(communicator: Communicator, task: _Task | None, saving: bool) -> _Task:
     """Raise any rank's failure on all, and insist that all solve the same problem."""
     settings = task and (fingerprint(task.x, task.tol, task.rtol, task.max_iter), repr(task.method), saving)
-    reports = team.share((settings, bool(task and task.families)))
+    reports = communicator.share((settings, bool(task and task.families)))
     if task is None or not any(has_sets for _, has_sets in reports):
         raise ValueError("sets is empty on every rank: give at least one set")
     for rank, (theirs, _) in enumerate(reports):
@@ -237,9 +241,9 @@ def _agreed(team: Team, task: _Task | None, saving: bool) -> _Task:
     return task
 
 
-def _begin(task: _Task, team: Team | None) -> tuple[Problem, Method, Run]:
+def _begin(task: _Task, communicator: Communicator | None) -> tuple[Problem, Method, Run]:
     where = task.backend
-    problem = Problem(where, task.x, task.bound, task.weights, team)
+    problem = Problem(where, task.x, task.bound, task.weights, communicator)
     rule, problem = task.method._prepare(problem, task.families, task.x)
     most = _STEPS * rule._stride if task.max_iter is None else task.max_iter
     most = min(most, 2**31 - 1 if where.index == where.xp.int32 else 2**62)
@@ -247,10 +251,10 @@ def _begin(task: _Task, team: Team | None) -> tuple[Problem, Method, Run]:
     return problem, rule, run
 
 
-def _fails_from_origin(task: _Task, team: Team | None) -> bool:
+def _fails_from_origin(task: _Task, communicator: Communicator | None) -> bool:
     """Whether the default method finds no point when the rounding of a far start does not help it."""
     task = task._replace(x=task.backend.xp.zeros_like(task.x), method=as_method(None), tol=None, max_iter=None)
-    problem, rule, run = _begin(task, team)
+    problem, rule, run = _begin(task, communicator)
     prover = HostProver(problem, rule, task.families, task.x)
     return Driver(problem, rule, prover, None, False, None).run(run).status in ("stalled", "infeasible")
 

@@ -70,7 +70,7 @@ def count_collectives():
 def collect_in_pieces():
     mpi._MOST_BYTES = 100
     work = None if comm.rank == 1 else (np.arange(90, dtype="f").reshape(9, 10).T + comm.rank, {"rank": comm.rank})
-    gathered = list(mpi.Team(comm).collect(work))
+    gathered = list(mpi.Communicator(comm).collect(work))
     assert [notes["rank"] for _, notes in gathered] == ([] if comm.rank else [0, 2][: 1 + (comm.size > 2)])
     for array, notes in gathered:
         np.testing.assert_array_equal(array, np.arange(90).reshape(9, 10).T + notes["rank"])

@@ -14,7 +14,7 @@ from cone_cases import CONE, TALL, cone_case, error
 
 import feasibly as fs
 from feasibly.backends import launcher
-from feasibly.backends.mpi import launched_team
+from feasibly.backends.mpi import launched_communicator
 from feasibly.imaging.phantom import scan_ellipses
 
 ANGLES = np.arange(12) * np.pi / 12
@@ -87,7 +87,7 @@ def test_ranks_share_a_pictures_tiles(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), tiled.x, atol=0.02)
 
 
-def test_slurms_tasks_are_a_team_only_under_pmix(monkeypatch):
+def test_slurms_tasks_are_one_communicator_only_under_pmix(monkeypatch):
     for name, value in {"NTASKS": 11, "STEP_TASKS_PER_NODE": "4(x2),3", "NODEID": 2, "LOCALID": 1}.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert (launcher.ranks(), launcher.ranks_on_node(), launcher.rank_on_node()) == (1, 1, 0)
@@ -102,7 +102,7 @@ def test_tasks_that_mpi_does_not_join_are_refused(monkeypatch, joined):
     monkeypatch.setenv("PMIX_RANK", "0")
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
     if joined == 4:
-        assert launched_team().size == 4
+        assert launched_communicator().size == 4
     else:
         with pytest.raises(fs.BackendError, match="4 processes were launched, but MPI joins 1"):
-            launched_team()
+            launched_communicator()

@@ -21,8 +21,8 @@ def _pieces(array: np.ndarray) -> list[np.ndarray]:
     return [raw[start : start + _MOST_BYTES] for start in range(0, raw.size, _MOST_BYTES)]
 
 
-class Team:
-    """The ranks of a communicator during one job.
+class Communicator:
+    """An mpi4py communicator, wrapped for one job.
 
     Work that may fail on one rank goes through `attempt`. The failure then travels with the next `merge`
     or `share`, and is raised on every rank.
@@ -126,7 +126,7 @@ class Team:
         return backend.asarray(np.where(most > backend.to_numpy(origin), most, least).reshape(array.shape))
 
 
-def launched_team() -> Team | None:
+def launched_communicator() -> Communicator | None:
     """The world's ranks, if a launcher started several."""
     if launcher.ranks() == 1:
         return None
@@ -141,4 +141,4 @@ def launched_team() -> Team | None:
             f"{launcher.ranks()} processes were launched, but MPI joins {MPI.COMM_WORLD.Get_size()}, so they would "
             "overwrite each other's work: use the launcher of the MPI that mpi4py loads, or srun's matching --mpi="
         )
-    return Team(MPI.COMM_WORLD)
+    return Communicator(MPI.COMM_WORLD)

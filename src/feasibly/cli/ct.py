@@ -10,7 +10,7 @@ import click
 import numpy as np
 
 from feasibly import files
-from feasibly.backends.mpi import launched_team
+from feasibly.backends.mpi import launched_communicator
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, report
@@ -171,7 +171,7 @@ def ct(options: Options, scan: tuple[str, ...], **settings: Any) -> int:
     """Reconstruct a CT scan: one file, or a folder or list of views. Under mpiexec the ranks share the slices."""
     reading = {name: settings[name] for name in ("counts", "flat", "dark", "dataset", "angles", "bin")}
     with contextlib.closing(Meter("reconstructing", "slices")) as meter:
-        workers = Workers(launched_team(), None if options.quiet else meter)
+        workers = Workers(launched_communicator(), None if options.quiet else meter)
         with workers.together(lambda: files.open_scan(scan, **reading)) as opened:
             run = workers.together(lambda: _surveyed(options, opened, settings))
             parts = workers.together(lambda: _write(options, opened, run, workers))

@@ -12,7 +12,7 @@ import click
 import numpy as np
 
 from feasibly import files, imaging
-from feasibly.backends.mpi import Team, launched_team
+from feasibly.backends.mpi import Communicator, launched_communicator
 from feasibly.cli.options import Options, solving
 from feasibly.cli.plot import draw
 from feasibly.cli.report import figures_of, image_of, report
@@ -121,17 +121,21 @@ def _recover(
     return report(options, parts, image.shape)
 
 
-def _team(options: Options) -> Team | None:
+def _communicator(options: Options) -> Communicator | None:
     """Launched ranks may as well be separate jobs. They share one if they are given a limit and the same output."""
-    team = launched_team() if options.memory else None
-    return team if team is not None and len(set(team.share(os.path.realpath(options.output)))) == 1 else None
+    communicator = launched_communicator() if options.memory else None
+    return (
+        communicator
+        if communicator is not None and len(set(communicator.share(os.path.realpath(options.output)))) == 1
+        else None
+    )
 
 
 def _restore(options: Options, path: str, psf: str | None) -> int:
     """Deblur, or without a PSF denoise."""
     with contextlib.ExitStack() as stack:
         meter = stack.enter_context(contextlib.closing(Meter("recovering", "tiles")))
-        workers = Workers(_team(options), None if options.quiet else meter)
+        workers = Workers(_communicator(options), None if options.quiet else meter)
         opened = workers.together(lambda: stack.enter_context(_opened(options, path, psf)))
         picture, plan = opened[0], Plan(options.noise, options.prior, "patches")
         ndim = picture.data[next(picture.frames())].ndim - picture.colour

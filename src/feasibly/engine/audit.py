@@ -30,10 +30,10 @@ def _clipped(problem: Problem, x: Array) -> Array:
     for family in problem.families:
         if has(family, Enclosed):
             point = backend.clip(point, *family._enclosure())
-    if problem.team is None:
+    if problem.communicator is None:
         return point
     # Ranks must go on holding one point, so each entry is taken from the rank that moved it most.
-    return problem.team.furthest(backend, point, x)
+    return problem.communicator.furthest(backend, point, x)
 
 
 def tidied(problem: Problem, seen: Problem, run: Run, turn: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from feasibly.backends.arrays import map_arrays
-from feasibly.backends.mpi import Team
+from feasibly.backends.mpi import Communicator
 from feasibly.backends.selector import to_host
 from feasibly.core.nodes import walk
 from feasibly.engine import scaling
@@ -47,16 +47,18 @@ def _saved(run: Run) -> Any:
 class Checkpoint:
     """Under MPI, rank 0 alone touches the file."""
 
-    def __init__(self, path: str | os.PathLike[str], digest: str, backend: Any, team: Team | None) -> None:
-        self.backend, self.team = backend, team
-        self.writes = team is None or team.rank == 0
+    def __init__(
+        self, path: str | os.PathLike[str], digest: str, backend: Any, communicator: Communicator | None
+    ) -> None:
+        self.backend, self.communicator = backend, communicator
+        self.writes = communicator is None or communicator.rank == 0
         self.archive = self._on_writer(lambda: Archive(path, "solve", digest))
 
     def _on_writer(self, work: Any) -> Any:
         """The result of work done on the writing rank."""
-        if self.team is None:
+        if self.communicator is None:
             return work()
-        return self.team.share(self.team.attempt(work) if self.writes else None)[0]
+        return self.communicator.share(self.communicator.attempt(work) if self.writes else None)[0]
 
     def is_due(self) -> bool:
         return self.writes and self.archive.is_due()

@@ -75,10 +75,10 @@ class Driver:
         checkpoint: Checkpoint | None,
     ) -> None:
         self.problem, self.method, self.callback, self.checkpoint = problem, method, callback, checkpoint
-        self.team, self.prover, self.review = problem.team, prover, Reviewer(problem, method, prover)
-        shown = progress and (self.team is None or self.team.rank == 0)
+        self.communicator, self.prover, self.review = problem.communicator, prover, Reviewer(problem, method, prover)
+        shown = progress and (self.communicator is None or self.communicator.rank == 0)
         self.meter = Meter("solving", "iterations") if shown else None
-        self.compiled = problem.backend.compiles and self.team is None
+        self.compiled = problem.backend.compiles and self.communicator is None
         self.chunk = problem.backend.stride
         self.polyhedron: Polyhedron | None = None
         self.stop_wanted = False
@@ -86,9 +86,9 @@ class Driver:
     def _request_stop(self) -> bool:
         """Returns whether a stop was wanted already."""
         before, self.stop_wanted = self.stop_wanted, True
-        if self.team is not None:
-            self.team.wants_to_stop = True
-        return before and self.team is None  # no rank may leave alone
+        if self.communicator is not None:
+            self.communicator.wants_to_stop = True
+        return before and self.communicator is None  # no rank may leave alone
 
     def _observe(self, course: Course, rows: list[Any]) -> None:
         iteration, passes, distance, _ = rows[-1]
@@ -130,7 +130,7 @@ class Driver:
         return run, rows
 
     def run(self, run: Run) -> Result:
-        problem, team = self.problem, self.team
+        problem, communicator = self.problem, self.communicator
         saved, history = self._resume(Course(run, Lens(), None), np.array([tuple(map(float, figures(problem, run)))]))
         course, rows, intact = saved, history.tolist(), True
         if fits(problem, self.method, run.state.x):
@@ -146,7 +146,7 @@ class Driver:
                         seen = self.review.seen(course.lens)
                         if int(course.run.code) != RUNNING:
                             break
-                    if self.stop_wanted if team is None else team.stopping:
+                    if self.stop_wanted if communicator is None else communicator.stopping:
                         break
                     run, more = self._steps(seen, course.run)
                     saved = course = Course(run, *course[1:])
@@ -161,8 +161,8 @@ class Driver:
         history = np.array(rows)
         if self.checkpoint is not None and intact:
             problem.attempt(lambda: self.checkpoint.save(saved, history), None)  # type: ignore[union-attr]
-        if team is not None:
-            team.share()
+        if communicator is not None:
+            communicator.share()
         return self._finish(course, saved.run, history)
 
     def _finish(self, course: Course, logged: Run, history: np.ndarray) -> Result:

@@ -52,7 +52,7 @@ def _compressed(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def fits(problem: Problem, method: Method, x: Any) -> bool:
-    if problem.team is not None or problem.backend.name != "numpy" or not isinstance(method, _METHODS):
+    if problem.communicator is not None or problem.backend.name != "numpy" or not isinstance(method, _METHODS):
         return False
     others = [family for family in problem.families if not isinstance(family, Box)]
     shaped = x.dtype.kind == "f" and x.size <= _MOST_UNKNOWNS and 0 < len(others) >= len(problem.families) - 1

@@ -30,7 +30,7 @@ def _cuts(problem: Problem, x: Array, blur: Array) -> list[Cut]:
 
 def _sum(problem: Problem, x: Array, cuts: list[Cut]) -> Cut:
     backend, xp = problem.backend, problem.backend.xp
-    rounding = backend.eps(x.dtype) * (len(cuts) + (0 if problem.team is None else problem.team.size))
+    rounding = backend.eps(x.dtype) * (len(cuts) + (0 if problem.communicator is None else problem.communicator.size))
     entrywise = sum((cut.tilt.entrywise + rounding * xp.abs(cut.normal) for cut in cuts), 0 * xp.abs(x))
     overall, limit = (
         sum(parts, backend.zeros(())) for parts in ([c.tilt.overall for c in cuts], [c.limit for c in cuts])
@@ -39,7 +39,7 @@ def _sum(problem: Problem, x: Array, cuts: list[Cut]) -> Cut:
 
 
 def _of_other_ranks(problem: Problem, x: Array, own: Cut) -> list[Cut]:
-    if problem.team is None:
+    if problem.communicator is None:
         return []
     normal, entrywise = problem.add(own.normal), problem.add(own.tilt.entrywise)
     limit, overall = problem.merge(own.limit, "sum"), problem.merge(own.tilt.overall, "sum")
@@ -65,9 +65,9 @@ def sum_of_cuts(problem: Problem, x: Array, blur: Array) -> tuple[Booleans, Proo
             answers[k], total = (-others.normal, limit), limit + others.limit + _MARGIN * xp.abs(others.limit)
             best, owner = backend.choose(total < best, (total, xp.zeros_like(owner) + k), (best, owner))
     least = problem.merge(best, "min")
-    if problem.team is not None:
-        first = problem.merge(xp.where(best == least, problem.team.rank, 0 * least + math.inf), "min")
-        owner = xp.where(first == problem.team.rank, owner, -1)
+    if problem.communicator is not None:
+        first = problem.merge(xp.where(best == least, problem.communicator.rank, 0 * least + math.inf), "min")
+        owner = xp.where(first == problem.communicator.rank, owner, -1)
     pairs = [backend.choose(owner == k, answers[k], cut[:2]) if k in answers else cut[:2] for k, cut in enumerate(cuts)]
     limits = xp.stack([*(limit + dot(backend, normal, x) for normal, limit in pairs), least])[:-1]
     return least < 0, Proof(tuple(normal for normal, _ in pairs), limits, tuple(cut.multipliers for cut in cuts))

@@ -69,7 +69,7 @@ class HostProver(Prover):
 
     @functools.cached_property
     def _inequalities(self) -> Inequalities | None:
-        usable = self.problem.team is None and not self.backend.is_complex(self.dtype)
+        usable = self.problem.communicator is None and not self.backend.is_complex(self.dtype)
         return Inequalities(self.given, self.shape) if usable else None
 
     @functools.cached_property

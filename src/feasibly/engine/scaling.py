@@ -19,7 +19,11 @@ UNEVEN, VERY_UNEVEN = 8, 100
 def sides(problem: Problem) -> int:
     """The rows and columns of the matrices whose columns may have units of their own; 0 if there is none."""
     own = [f.A.shape for f in problem.families if has(f, Linear) and f.A._has_units]
-    shapes = own if problem.team is None else [shape for theirs in problem.team.share(own) for shape in theirs]
+    shapes = (
+        own
+        if problem.communicator is None
+        else [shape for theirs in problem.communicator.share(own) for shape in theirs]
+    )
     return sum(rows for rows, _ in shapes) + max((columns for _, columns in shapes), default=0)
 
 

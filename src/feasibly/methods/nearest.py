@@ -89,7 +89,7 @@ class Nearest(Method):
     def _prepare(self, problem: Problem, given: Sequence[Family], x: Array) -> tuple[Method, Problem]:
         if problem.anywhere(not all(family._convex for family in given)):
             raise ValueError("project needs convex sets, or it could not tell the nearest point: use solve")
-        if problem.team is not None or len(_shiftable(problem)) < len(given):
+        if problem.communicator is not None or len(_shiftable(problem)) < len(given):
             return Haugazeau()._prepare(problem, given, x)
         inner, problem = LeastSquares()._prepare(problem, given, x)
         return self._replace(_inner=inner), problem

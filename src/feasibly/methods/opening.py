@@ -33,7 +33,7 @@ def _suits(family: Any, x: Array) -> bool:
 
 
 def sweeping_pays(problem: Problem, x: Array) -> bool:
-    if problem.backend.name != "numpy" or problem.team is not None or x.dtype.kind != "f":
+    if problem.backend.name != "numpy" or problem.communicator is not None or x.dtype.kind != "f":
         return False
     return sum(map(_entries, problem.families)) >= _LEAST_ENTRIES and all(_suits(f, x) for f in problem.families)
 

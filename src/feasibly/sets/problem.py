@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, Formula
-from feasibly.backends.mpi import Team
+from feasibly.backends.mpi import Communicator
 from feasibly.core.nodes import Node
 from feasibly.core.vectors import add_up, dot
 from feasibly.sets.abilities import Refinable, has, steadied
@@ -54,10 +54,10 @@ class Problem(Node):
         x: Array,
         families: Sequence[Family],
         weights: Sequence[Array],
-        team: Team | None,
+        communicator: Communicator | None,
     ) -> None:
         xp, zero = backend.xp, backend.zeros(())
-        self.backend, self.families, self.team = backend, tuple(families), team
+        self.backend, self.families, self.communicator = backend, tuple(families), communicator
         self.smooth = False
         self.units: Array | None = None
         self.stretches: tuple[Array, ...] | None = None
@@ -69,8 +69,8 @@ class Problem(Node):
             xp.max(xp.stack([zero, *(f._magnitude() for f in families)])),
             zero + sum(not f._sharp for f in families),  # those whose d carries the rounding error of x
         ]
-        if team is not None:
-            figures = team.merge(backend, figures, ("sum", "max", "min", "max", "sum"))
+        if communicator is not None:
+            figures = communicator.merge(backend, figures, ("sum", "max", "min", "max", "sum"))
         total, heaviest, self.radius, self.magnitude, self.subtracting = map(backend.read, figures)
         self.total = total / heaviest
         weights = [w if w.ndim else backend.read(w) for w in weights]
@@ -81,8 +81,8 @@ class Problem(Node):
 
     def launch(self, x: Array) -> tuple[Array, Callable[[], Pass]]:
         """Queue a pass's work on large arrays. Returns d, and a function that reads the sums and completes the pass."""
-        if self.team is not None:
-            at = self._shared_pass(self.team, x)
+        if self.communicator is not None:
+            at = self._shared_pass(self.communicator, x)
             return at.d, lambda: at
         return self._own_pass(self._shares(self.outside(x)), x)
 
@@ -110,12 +110,15 @@ class Problem(Node):
 
         return d, finish
 
-    def _shared_pass(self, team: Team, x: Array) -> Pass:
+    def _shared_pass(self, communicator: Communicator, x: Array) -> Pass:
         backend = self.backend
-        own = team.attempt(lambda: self._own_pass(self._shares(self.outside(x)), x)[1]()) or self._own_pass([], x)[1]()
+        own = (
+            communicator.attempt(lambda: self._own_pass(self._shares(self.outside(x)), x)[1]())
+            or self._own_pass([], x)[1]()
+        )
         rules = {"s": "sum", "proximity": "sum", "distance": "max", "gap": "max", "excess": "max", "xx": "same"}
-        merged: Any = team.merge(backend, [getattr(own, name) for name in rules], list(rules.values()))
-        d = team.add(backend, own.d)
+        merged: Any = communicator.merge(backend, [getattr(own, name) for name in rules], list(rules.values()))
+        d = communicator.add(backend, own.d)
         return own._replace(d=d, dd=backend.read(dot(backend, d, d)), **dict(zip(rules, merged, strict=True)))
 
     def breach(self, x: Array) -> Array:
@@ -127,26 +130,26 @@ class Problem(Node):
 
     def compiled(self, function: Formula) -> Formula:
         """The function as the backend compiles it. Ranks talk to each other from the host, so theirs stays as it is."""
-        return self.backend.jit(function) if self.team is None else function
+        return self.backend.jit(function) if self.communicator is None else function
 
     def attempt(self, work: Callable[[], Any], otherwise: Any) -> Any:
         """Work on this rank's families. A failure is raised on all ranks by the next `merge`."""
-        return work() if self.team is None else self.team.attempt(work, otherwise)
+        return work() if self.communicator is None else self.communicator.attempt(work, otherwise)
 
     def anywhere(self, fact: bool) -> bool:
         """Whether it holds on any rank."""
-        return fact if self.team is None else any(self.team.share(fact))
+        return fact if self.communicator is None else any(self.communicator.share(fact))
 
     def merge(self, figure: Array, rule: str) -> Array:
         """The "sum", "max" or "min" of a number over the ranks."""
-        return figure if self.team is None else self.team.merge(self.backend, [figure], [rule])[0]
+        return figure if self.communicator is None else self.communicator.merge(self.backend, [figure], [rule])[0]
 
     def add(self, array: Array) -> Array:
         """The sum of an array over the ranks."""
-        if self.team is None:
+        if self.communicator is None:
             return array
-        self.team.share()
-        return self.team.add(self.backend, array)
+        self.communicator.share()
+        return self.communicator.add(self.backend, array)
 
     def through(self, lens: Lens) -> "Problem":
         changes: dict[str, Any] = {}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from feasibly.backends.mpi import Team
+from feasibly.backends.mpi import Communicator
 from feasibly.core.meter import Meter
 from feasibly.core.relay import ahead
 from feasibly.imaging.job import Watcher
@@ -19,24 +19,24 @@ Loaded = TypeVar("Loaded")
 class Workers(NamedTuple):
     """Who works on the pieces, and the meter that shows it. Only rank 0 is handed the results."""
 
-    team: Team | None = None
+    communicator: Communicator | None = None
     meter: Meter | None = None
 
     @property
     def leads(self) -> bool:
-        return self.team is None or self.team.rank == 0
+        return self.communicator is None or self.communicator.rank == 0
 
     def together(self, work: Callable[[], Any]) -> Any:
         """Do work that may fail on some ranks, and fail on all if it does."""
-        if self.team is None:
+        if self.communicator is None:
             return work()
-        value = self.team.attempt(work)
-        self.team.share()
+        value = self.communicator.attempt(work)
+        self.communicator.share()
         return value
 
     def least(self, work: Callable[[], Any]) -> Any:
         """The smallest of the ranks' values, so that they agree on a plan though their machines differ."""
-        return work() if self.team is None else min(self.team.share(self.team.attempt(work)))
+        return work() if self.communicator is None else min(self.communicator.share(self.communicator.attempt(work)))
 
     def solved(
         self,
@@ -45,8 +45,8 @@ class Workers(NamedTuple):
         solve: Callable[[Piece, Loaded, Watcher], tuple[np.ndarray, Any]],
     ) -> Generator[tuple[np.ndarray, Any], None, None]:
         """Each piece's image and notes, in order. The ranks take them in turn."""
-        team = self.team
-        rank, size = (0, 1) if team is None else (team.rank, team.size)
+        communicator = self.communicator
+        rank, size = (0, 1) if communicator is None else (communicator.rank, communicator.size)
         own, rounds = pieces[rank::size], math.ceil(len(pieces) / size)
         with contextlib.closing(ahead(read, own)) as loaded:
             for turn in range(rounds):
@@ -60,8 +60,8 @@ class Workers(NamedTuple):
                     watch(0)
                     return solve(own[turn], next(loaded), watch)
 
-                if team is None:
+                if communicator is None:
                     yield work()
                 else:
-                    yield from team.collect(team.attempt(work) if turn < len(own) else None)
+                    yield from communicator.collect(communicator.attempt(work) if turn < len(own) else None)
                 watch(1)

@@ -55,9 +55,9 @@ class ConeRun:
     x: Pieces
 
     def __init__(self, scan: ConeScan, job: Job, budget: Budget, workers: Workers) -> None:
-        backend, team = job.backend, workers.team
-        if team is not None:  # the ranks must agree on these even if their rounding differs
-            scan.axis, scan.side, scan.margin, scan.covered = team.share(
+        backend, communicator = job.backend, workers.communicator
+        if communicator is not None:  # the ranks must agree on these even if their rounding differs
+            scan.axis, scan.side, scan.margin, scan.covered = communicator.share(
                 (scan.axis, scan.side, scan.margin, scan.covered)
             )[0]
         self.scan, (self.span, self.rows, self.window) = scan, scan.extent(backend.slabs)
@@ -66,13 +66,13 @@ class ConeRun:
         least = budget._replace(room=workers.least(lambda: budget.room), most=workers.least(lambda: budget.most))
         is_voxelwise = any(np.ndim(limit) > 2 for limit in scan.limits)
         whole = "sets" if job.sets else "such limits" if is_voxelwise else "a mesh" if backend.slabs > 1 else ""
-        ranks = 1 if team is None else team.size
+        ranks = 1 if communicator is None else communicator.size
         layout = lay_out(beam, dtype.itemsize, ranks, least, needs_whole=whole)
         store = SpillFile(backend, budget.folder) if layout.on_disk else Store()
-        self.slicing = Slicing(beam.input_shape, dtype, layout.slabs, backend, store, team)
+        self.slicing = Slicing(beam.input_shape, dtype, layout.slabs, backend, store, communicator)
         self.projector, self.job = Projector(beam, self.slicing, layout), job
         job.look_through(self.window, self._middle_slice)
-        job.stoppable = team is None  # the other ranks would wait for this one
+        job.stoppable = communicator is None  # the other ranks would wait for this one
 
     def _middle_slice(self, x: Any) -> Array:
         """Of the volume's pieces, or of its only one."""
@@ -150,12 +150,14 @@ class ConeRun:
 
     def images(self) -> Generator[np.ndarray, None, None]:
         """The result's slices in order, on rank 0."""
-        team, own = self.slicing.team, self._cropped()
+        communicator, own = self.slicing.communicator, self._cropped()
         for rank in (rank for rank, slabs in enumerate(self.slicing.slabs) for _ in slabs):
-            if team is None:
+            if communicator is None:
                 yield from next(own)
                 continue
-            with contextlib.closing(team.collect((next(own), None) if rank == team.rank else None)) as arrivals:
+            with contextlib.closing(
+                communicator.collect((next(own), None) if rank == communicator.rank else None)
+            ) as arrivals:
                 for slab, _ in arrivals:
                     yield from slab
 

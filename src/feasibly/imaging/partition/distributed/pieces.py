@@ -8,7 +8,7 @@ import numpy as np
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
-from feasibly.backends.mpi import Team
+from feasibly.backends.mpi import Communicator
 from feasibly.backends.numpy_backend import NUMPY
 from feasibly.backends.selector import to_host
 from feasibly.core.nodes import Node
@@ -48,11 +48,11 @@ class Slicing:
         slabs: Sequence[Sequence[range]],
         backend: Backend,
         store: Store,
-        team: Team | None,
+        communicator: Communicator | None,
     ) -> None:
         self.shape, self.dtype, self.slabs = shape, dtype, slabs
-        self.backend, self.store, self.team = backend, store, team
-        self.rank = 0 if team is None else team.rank
+        self.backend, self.store, self.communicator = backend, store, communicator
+        self.rank = 0 if communicator is None else communicator.rank
         self.own = slabs[self.rank]
 
     def run(self, formula: Callable[..., Any], *arguments: Any) -> Any:
@@ -66,7 +66,7 @@ class Slicing:
 
     def of_all(self, value: Any) -> list[Any]:
         """Every rank's value."""
-        return [value] if self.team is None else self.team.share(value)
+        return [value] if self.communicator is None else self.communicator.share(value)
 
     def total(self, terms: Iterable[Any]) -> Any:
         """The sum of all ranks' terms."""
@@ -75,14 +75,14 @@ class Slicing:
     def added(self, array: np.ndarray) -> np.ndarray:
         """The sum of all ranks' arrays, if they are too large to send to each."""
         self.of_all(None)
-        return array if self.team is None else np.asarray(self.team.add(NUMPY, array))
+        return array if self.communicator is None else np.asarray(self.communicator.add(NUMPY, array))
 
     def swap(self, sent: Sequence[tuple[int, Array]], due: Sequence[tuple[int, Shape]]) -> list[Array]:
         """Among all ranks: send arrays to some, and return those that are due from some."""
-        if self.team is None:
+        if self.communicator is None:
             return []
         arrivals = [(rank, np.empty(shape, self.dtype)) for rank, shape in due]
-        self.team.swap([(rank, np.ascontiguousarray(to_host(array))) for rank, array in sent], arrivals)
+        self.communicator.swap([(rank, np.ascontiguousarray(to_host(array))) for rank, array in sent], arrivals)
         return [self.backend.asarray(array) for _, array in arrivals]
 
     def pieces(self, arrays: Iterable[Array], shape: Shape | None = None) -> "Pieces":
