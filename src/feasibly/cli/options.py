@@ -99,10 +99,10 @@ def solving(
 
     def decorate(command: Callable[..., int]) -> Callable[..., int]:
         @functools.wraps(command)
-        def gathered(**values: Any) -> int:
+        def with_options(**values: Any) -> int:
             names = [field.name for field in dataclasses.fields(Options) if field.name in values]
             return command(Options(**{name: values.pop(name) for name in names}), **values)
 
-        return functools.reduce(lambda function, option: option(function), reversed(decorators), gathered)
+        return functools.reduce(lambda function, option: option(function), reversed(decorators), with_options)
 
     return decorate

@@ -40,7 +40,7 @@ class Multiply(Operator):
             ) from None
         self._complex = backend_of(self.factors).is_complex(self.factors.dtype)
 
-    def _gathered(self, array: Array) -> Array:
+    def _summed_to_input(self, array: Array) -> Array:
         """Sum over the axes along which x is broadcast."""
         xp = self._backend.xp
         padded = (1,) * (len(self.output_shape) - len(self.input_shape)) + self.input_shape
@@ -55,13 +55,13 @@ class Multiply(Operator):
         return self.factors * x
 
     def _adjoint(self, y: Array) -> Array:
-        return self._gathered(self._backend.conj(self.factors) * y)
+        return self._summed_to_input(self._backend.conj(self.factors) * y)
 
     def _row_squares(self, real: DType) -> Array:
         return self._backend.flat(self._squares())
 
     def _norm_squared(self, real: DType) -> Array:
-        return self._backend.xp.max(self._gathered(self._squares()))
+        return self._backend.xp.max(self._summed_to_input(self._squares()))
 
     def _profile(self, power: float, real: DType) -> Operator:
         return self._replace(factors=powers(self._backend, self.factors, power, real), _complex=False)
