@@ -13,7 +13,7 @@ from feasibly.backends.selector import Neutral, backend_of, move, select_backend
 from feasibly.core.checks import as_count, as_floats, as_radius, require
 from feasibly.core.nodes import arrays_in
 from feasibly.engine.archive import fingerprint
-from feasibly.engine.checkpoint import Checkpoint
+from feasibly.engine.checkpoint import SolveCheckpoint
 from feasibly.engine.driver import Callback, Driver
 from feasibly.engine.loop import begin
 from feasibly.engine.prover import HostProver
@@ -127,7 +127,7 @@ def solve(
     if checkpoint is not None:
         kinds = [type(part).__name__ for part in (*task.families, task.method)]
         digest = fingerprint(kinds, task.families, task.x, task.method, None if weights is None else task.weights)
-        store = Checkpoint(
+        store = SolveCheckpoint(
             checkpoint, digest if communicator is None else fingerprint(communicator.share(digest)), where, communicator
         )
     with where.context():

@@ -44,7 +44,7 @@ def _saved(run: Run) -> Any:
     return run._replace(state=run.state._replace(at=()), limits=(), code=())  # type: ignore[arg-type]
 
 
-class Checkpoint:
+class SolveCheckpoint:
     """Under MPI, rank 0 alone touches the file."""
 
     def __init__(

@@ -11,7 +11,7 @@ import numpy as np
 
 from feasibly.backends.selector import to_host
 from feasibly.core.meter import Meter
-from feasibly.engine.checkpoint import Checkpoint
+from feasibly.engine.checkpoint import SolveCheckpoint
 from feasibly.engine.ending import as_result, in_own_terms
 from feasibly.engine.loop import advance, figures, iterate
 from feasibly.engine.polyhedron import Polyhedron, fits
@@ -72,7 +72,7 @@ class Driver:
         prover: HostProver,
         callback: Callback | None,
         progress: bool,
-        checkpoint: Checkpoint | None,
+        checkpoint: SolveCheckpoint | None,
     ) -> None:
         self.problem, self.method, self.callback, self.checkpoint = problem, method, callback, checkpoint
         self.communicator, self.prover, self.review = problem.communicator, prover, Reviewer(problem, method, prover)

@@ -4,7 +4,7 @@ from typing import Any
 
 from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import Run, needs_review, set_limits, start_agenda, start_watch, status, watched
-from feasibly.methods.base import Method, State
+from feasibly.methods.base import Method, MethodState
 from feasibly.result import BROKEN
 from feasibly.sets.problem import Problem
 
@@ -15,10 +15,10 @@ def figures(problem: Problem, run: Run) -> tuple[Array, ...]:
     return problem.backend.widen(run.iterations), state.passes, state.at.distance, state.at.proximity / problem.total
 
 
-def start_state(problem: Problem, method: Method, x: Array, passes: Array) -> State:
+def start_state(problem: Problem, method: Method, x: Array, passes: Array) -> MethodState:
     """The state at x of a method that remembers nothing, after `passes` of other work."""
     at = problem(x)
-    return State(x, at, passes + 1, problem.backend.zeros(()), method._memory(problem, x, at))
+    return MethodState(x, at, passes + 1, problem.backend.zeros(()), method._memory(problem, x, at))
 
 
 def begin(problem: Problem, method: Method, x: Array, tol: Array | None, rtol: Array, max_iter: Array) -> Run:
@@ -44,7 +44,7 @@ def iterate(problem: Problem, method: Method, run: Run) -> Run:
         (state.x, state.at, after.watch, status(problem, method, after), after.iterations),
         (before.x, before.at, watch, 0 * code + BROKEN, iterations),
     )
-    return Run(State(x, at, *state[2:]), watch, agenda, limits, code, iterations)
+    return Run(MethodState(x, at, *state[2:]), watch, agenda, limits, code, iterations)
 
 
 def advance(

@@ -12,7 +12,7 @@ import numpy as np
 
 from feasibly.backends.arrays import Array
 from feasibly.engine.verdict import CANCELLED, SETTLING, SUSPECT, Run, Watch, status, wanted_fall
-from feasibly.methods.base import Method, State
+from feasibly.methods.base import Method, MethodState
 from feasibly.methods.guarded_model import Model
 from feasibly.methods.lbfgs import Curvature
 from feasibly.methods.nonmonotone import NonMonotone, Period
@@ -160,6 +160,6 @@ class Polyhedron:
         at = Pass(d.reshape(self.shape), s, dd, xx, distances.max(), zero, *each, gap, proximity)
         columns: list[Any] = [run.iterations + counts, state.passes + counts, log[:taken]]
         rows = np.column_stack(columns).tolist()
-        state = State(x.reshape(self.shape), at, state.passes + taken, travelled, memory)
+        state = MethodState(x.reshape(self.shape), at, state.passes + taken, travelled, memory)
         run = Run(state, watch, run.agenda, run.limits, run.code, run.iterations + taken)
         return run._replace(code=status(seen, self.method, run)), rows

@@ -6,7 +6,7 @@ from feasibly.backends.arrays import Array, Booleans, DType
 from feasibly.certificate import Proof
 from feasibly.core.vectors import dot
 from feasibly.engine.loop import start_state
-from feasibly.methods.base import Method, State
+from feasibly.methods.base import Method, MethodState
 from feasibly.methods.quasi_newton import LeastSquares
 from feasibly.sets.abilities import has
 from feasibly.sets.cuts import Cut, Supported, Tilt, cut_of, no_tilt
@@ -81,7 +81,7 @@ def _convex_part(problem: Problem) -> Problem:
     return problem._replace(families=kept(problem.families), weights=kept(problem.weights), stretches=stretches)
 
 
-def _descend(problem: Problem, method: Method, state: State) -> State:
+def _descend(problem: Problem, method: Method, state: MethodState) -> MethodState:
     one = problem.backend.full((), 1, problem.backend.index)
     return problem.backend.repeat(lambda s: s.at.dd > 0, lambda s: method._step(problem, s, one), state, _ROUND)
 

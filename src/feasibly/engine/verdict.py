@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple, cast
 
 from feasibly.backends.arrays import Array, Booleans, DType
-from feasibly.methods.base import Method, State
+from feasibly.methods.base import Method, MethodState
 from feasibly.result import FEASIBLE, MAX_ITER, RUNNING
 from feasibly.sets.problem import Pass, Problem
 from feasibly.sets.tolerance import size_share
@@ -21,7 +21,7 @@ _FIRST_SURVEY = 16
 AS_GIVEN, SCALED, COMPROMISE = range(3)
 
 
-class Limits(NamedTuple):
+class RunLimits(NamedTuple):
     tol: Array | None
     rtol: Array
     max_iter: Array
@@ -57,10 +57,10 @@ class Agenda(NamedTuple):
 class Run(NamedTuple):
     """All that a method needs to go on."""
 
-    state: State
+    state: MethodState
     watch: Watch
     agenda: Agenda
-    limits: Limits
+    limits: RunLimits
     code: Array
     iterations: Array
 
@@ -77,9 +77,9 @@ class Signals(NamedTuple):
     settled: Booleans  # emptiness is proved, and the point will not improve
 
 
-def set_limits(problem: Problem, at: Pass, tol: Array | None, rtol: Array, max_iter: Array) -> Limits:
+def set_limits(problem: Problem, at: Pass, tol: Array | None, rtol: Array, max_iter: Array) -> RunLimits:
     size = problem.backend.xp.sqrt(at.xx)
-    return Limits(tol, rtol, max_iter, size + at.distance, size + problem.radius)
+    return RunLimits(tol, rtol, max_iter, size + at.distance, size + problem.radius)
 
 
 def start_watch(problem: Problem, at: Pass) -> Watch:
@@ -141,7 +141,7 @@ def wanted_fall(problem: Problem, method: Method, watch: Watch, dtype: DType) ->
     return problem.backend.xp.where(watch.proved, max(method._settle or 0, noise), noise + 0 * watch.s)
 
 
-def watched(problem: Problem, method: Method, watch: Watch, limits: Limits, state: State) -> Watch:
+def watched(problem: Problem, method: Method, watch: Watch, limits: RunLimits, state: MethodState) -> Watch:
     """The watch after a step to this state."""
     backend, xp, at = problem.backend, problem.backend.xp, state.at
     noise = 64 * backend.eps(at.d.dtype)

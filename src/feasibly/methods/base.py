@@ -13,7 +13,7 @@ from feasibly.sets.problem import Pass, Problem
 MEMORY_BUDGET = 16 * 2**20
 
 
-class State(NamedTuple):
+class MethodState(NamedTuple):
     x: Array
     at: Pass  # at x
     passes: Array
@@ -51,23 +51,25 @@ class Method(Node):
         """The iterations that the next step should count for."""
         return 1
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         """Take one step, of `count` iterations, and evaluate the new point."""
         raise NotImplementedError
 
-    def _jump(self, problem: Problem, state: State, x: Array) -> State:
+    def _jump(self, problem: Problem, state: MethodState, x: Array) -> MethodState:
         """Go on from a point that the method did not choose."""
         return arrive(problem, state, x)
 
-    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array | bool:
+    def _has_arrived(self, problem: Problem, state: MethodState, tol: Array | None, last: Array) -> Array | bool:
         """Whether a feasible point may end the run. `last` says that no step will follow."""
         return True
 
 
-def arrive(problem: Problem, state: State, x: Array, *, work: Any = 0, gained: Any = 0, memory: Any = None) -> State:
+def arrive(
+    problem: Problem, state: MethodState, x: Array, *, work: Any = 0, gained: Any = 0, memory: Any = None
+) -> MethodState:
     """The state at x, reached with `work` passes besides the one made here."""
     memory = state.memory if memory is None else memory
-    return State(x, problem(x), state.passes + (1 + work), state.travelled + gained, memory)
+    return MethodState(x, problem(x), state.passes + (1 + work), state.travelled + gained, memory)
 
 
 def credit(problem: Problem, at: Pass, clearance: Array, squared: Array, multiple: Any = 1, lost: Any = 0) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.core.checks import as_between, as_count
-from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
+from feasibly.methods.base import Method, MethodState, arrive, cut_squared, step_to_cut
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
 from feasibly.sets.abilities import has
 from feasibly.sets.base import Family
@@ -80,7 +80,7 @@ class Blocks(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Any:
         return () if self.long_step is None else self.long_step._first_period(problem.backend)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend = problem.backend
         x, period, gained = state.x, state.memory, backend.zeros(())
         for block in self._blocks:

@@ -8,7 +8,7 @@ from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.core.checks import as_count
 from feasibly.core.nnls import cut_multipliers
 from feasibly.core.vectors import combine, project_rows, squared_norm
-from feasibly.methods.base import Method, State, affordable, arrive, credit, cut_squared
+from feasibly.methods.base import Method, MethodState, affordable, arrive, credit, cut_squared
 from feasibly.methods.nonmonotone import NonMonotone, as_long_step
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
@@ -83,7 +83,7 @@ class CutMemory(Method):
         gaps = cuts.gaps - backend.read(project_rows(backend, cuts.normals, step)) - error
         return cuts._replace(gaps=gaps)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend, xp, x, at = problem.backend, problem.backend.xp, state.x, state.at
         own_error = xp.stack(problem.rounding(at))
         cuts = self._store(problem, state.memory, xp.argmax(state.memory.idle[:-1]), at.d, at.s, own_error)
@@ -125,5 +125,5 @@ class CutMemory(Method):
         after = arrive(problem, state, point, gained=gained, memory=self._shifted(problem, cuts, point - x))
         return after._replace(travelled=xp.where(empty, math.inf, after.travelled))
 
-    def _jump(self, problem: Problem, state: State, x: Array) -> State:
+    def _jump(self, problem: Problem, state: MethodState, x: Array) -> MethodState:
         return arrive(problem, state, x, memory=self._shifted(problem, state.memory, x - state.x))

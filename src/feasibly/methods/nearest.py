@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from feasibly.backends.arrays import Array, Booleans
 from feasibly.backends.base import Backend
 from feasibly.core.vectors import dot, norm
-from feasibly.methods.base import Method, State, arrive
+from feasibly.methods.base import Method, MethodState, arrive
 from feasibly.methods.cut_memory import CutMemory
 from feasibly.methods.quasi_newton import LeastSquares, Memory
 from feasibly.sets.abilities import has
@@ -62,7 +62,7 @@ def _involved(backend: Backend, x: Array, anchor: Array, d: Array) -> Array:
     return backend.read(norm(backend, xp.where((x != anchor) | (d != 0), x, xp.zeros_like(x))))
 
 
-def _nearness(problem: Problem, state: State, anchor: Array) -> Array:
+def _nearness(problem: Problem, state: MethodState, anchor: Array) -> Array:
     """The default tolerance on being the nearest: a share of the way or of the point, plus the rounding of both."""
     backend, dtype = problem.backend, anchor.dtype
     size, way = _involved(backend, state.x, anchor, state.at.d), backend.read(norm(backend, state.x - anchor))
@@ -75,7 +75,7 @@ class Haugazeau(CutMemory):
 
     _anchored = _seeks_proof = True
 
-    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array | bool:
+    def _has_arrived(self, problem: Problem, state: MethodState, tol: Array | None, last: Array) -> Array | bool:
         return tol is not None or state.at.distance <= _nearness(problem, state, state.memory.anchor)
 
 
@@ -114,11 +114,11 @@ class Nearest(Method):
             self._inner._memory(problem, x, at),
         )
 
-    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array:
+    def _has_arrived(self, problem: Problem, state: MethodState, tol: Array | None, last: Array) -> Array:
         anchor, _, _, change, error, _ = state.memory
         return problem.backend.xp.maximum(change, error) <= (_nearness(problem, state, anchor) if tol is None else tol)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend, xp = problem.backend, problem.backend.xp
         anchor, pull, shifts, change, _, model = state.memory
         penalised = self._penalised(problem, anchor, pull, shifts)
@@ -128,10 +128,10 @@ class Nearest(Method):
         size = _involved(backend, state.x, anchor, at.d)
         noise = 4 * eps * (size + problem.magnitude + xp.sqrt(problem.total * at.s))
 
-        def busy(inner: State) -> Booleans:
+        def busy(inner: MethodState) -> Booleans:
             return xp.sqrt(inner.at.dd) > xp.maximum(0.1 * pull * change, noise)
 
-        def improve(inner: State) -> Any:
+        def improve(inner: MethodState) -> Any:
             return self._inner._step(penalised, inner, count)
 
         inner = backend.repeat(busy, improve, inner, _INNER_STEPS)

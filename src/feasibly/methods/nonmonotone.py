@@ -5,7 +5,7 @@ from typing import NamedTuple
 from feasibly.backends.arrays import Array, ArrayOrFloat
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_between, as_count
-from feasibly.methods.base import Method, State, arrive, cut_squared, step_to_cut
+from feasibly.methods.base import Method, MethodState, arrive, cut_squared, step_to_cut
 from feasibly.sets.problem import Pass, Problem
 
 
@@ -82,7 +82,7 @@ class NonMonotone(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> Period:
         return self._first_period(problem.backend)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         multiple, lost, period = self._stretch(problem.backend, state.memory, cut_squared(problem, state.at))
         x, gained = step_to_cut(problem, state.x, state.at, multiple, lost)
         return arrive(problem, state, x, gained=gained, memory=period)

@@ -1,7 +1,7 @@
 """PAR: x <- x + (s / |d|^2) d."""
 
 from feasibly.backends.arrays import Array
-from feasibly.methods.base import Method, State, arrive, step_to_cut
+from feasibly.methods.base import Method, MethodState, arrive, step_to_cut
 from feasibly.sets.problem import Problem
 
 
@@ -14,6 +14,6 @@ class Parallel(Method):
     array([1., 0.])
     """
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         x, gained = step_to_cut(problem, state.x, state.at)
         return arrive(problem, state, x, gained=gained)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from feasibly.backends.arrays import Array
 from feasibly.core.vectors import combine, dot, project_rows, record_pair
-from feasibly.methods.base import State
+from feasibly.methods.base import MethodState
 from feasibly.methods.guarded_model import Model, Trial, learn, propose, unguarded
 from feasibly.methods.lbfgs import with_displacement
 from feasibly.methods.quasi_newton import Compromise
@@ -34,7 +34,7 @@ class Preconditioned(Compromise):
         curvature = model.curvature._replace(scale=backend.small.full((), 1.0))
         return PreconditionedMemory(vectors, model._replace(curvature=curvature), descent)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend, small, (x, at, passes, travelled, (vectors, model, descent)) = (
             problem.backend,
             problem.backend.small,
@@ -51,9 +51,9 @@ class Preconditioned(Compromise):
         trial = Trial(products, at.s, problem.rounding(at)[0], there.s, backend.read(slope))
         accept, model = learn(small, model, trial, self._rules)
         x, at, descent = backend.choose(accept, (point, there, onward), (x, at, descent))
-        return State(x, at, passes + 1, travelled, PreconditionedMemory(vectors, model, descent))
+        return MethodState(x, at, passes + 1, travelled, PreconditionedMemory(vectors, model, descent))
 
-    def _rebased(self, problem: Problem, state: State) -> State:
+    def _rebased(self, problem: Problem, state: MethodState) -> MethodState:
         backend, small, (vectors, model, _), at = problem.backend, problem.backend.small, state.memory, state.at
         descent, products = self.preconditioner._forward(at.d), backend.read(project_rows(backend, vectors, at.d))
         curvature = with_displacement(small, model.curvature, products, backend.read(dot(backend, at.d, descent)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_count
 from feasibly.core.vectors import combine, project_rows, record_pair
-from feasibly.methods.base import Method, State, affordable
+from feasibly.methods.base import Method, MethodState, affordable
 from feasibly.methods.guarded_model import Model, Rules, Trial, learn, propose, unguarded
 from feasibly.methods.lbfgs import no_curvature, with_displacement
 from feasibly.methods.opening import sweeping_pays, swept
@@ -61,7 +61,7 @@ class QuasiNewton(Method):
         model = unguarded(small, no_curvature(small, self._depth, at), at.s, small.full((), self._rules.most_trust))
         return Memory(backend.blank_rows(2 * self._depth, x), model)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         if self._opens and state.passes == 1:
             return self._open(problem, state)
         backend, small, (x, at, passes, travelled, (vectors, model)) = problem.backend, problem.backend.small, state
@@ -73,19 +73,19 @@ class QuasiNewton(Method):
         trial = Trial(backend.read(products), at.s, problem.rounding(at)[0], there.s, there.dd)
         accept, model = learn(small, model, trial, self._rules)
         x, at = backend.choose(accept, (point, there), (x, at))
-        return State(x, at, passes + 1, travelled, Memory(vectors, model))
+        return MethodState(x, at, passes + 1, travelled, Memory(vectors, model))
 
-    def _open(self, problem: Problem, state: State) -> State:
+    def _open(self, problem: Problem, state: MethodState) -> MethodState:
         point, sweeps = swept(problem, state.x)
         there, passes = problem(point), state.passes + sweeps + 1
         if not there.s < state.at.s:
             return state._replace(passes=passes)
-        return State(point, there, passes, state.travelled, self._memory(problem, point, there))
+        return MethodState(point, there, passes, state.travelled, self._memory(problem, point, there))
 
-    def _jump(self, problem: Problem, state: State, x: Array) -> State:
+    def _jump(self, problem: Problem, state: MethodState, x: Array) -> MethodState:
         return self._rebased(problem, state._replace(x=x, at=problem(x), passes=state.passes + 1))
 
-    def _rebased(self, problem: Problem, state: State) -> State:
+    def _rebased(self, problem: Problem, state: MethodState) -> MethodState:
         """For a state with a new pass. The curvature still serves, but the cuts' normals were tied to the old d."""
         backend, small, (vectors, model), at = problem.backend, problem.backend.small, state.memory, state.at
         products = backend.read(project_rows(backend, vectors, at.d))

@@ -7,7 +7,7 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between, as_count
 from feasibly.core.draws import MASK, draw
-from feasibly.methods.base import Method, State, arrive
+from feasibly.methods.base import Method, MethodState, arrive
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Pass, Problem
 from feasibly.sets.sweeps import sweep
@@ -55,7 +55,7 @@ class Randomized(Method):
     def _batch(self, problem: Problem, iterations: Array) -> Array | int:
         return self._stride if self._stride > _FEW else problem.backend.clip(iterations // 100, 1, _FEW)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend, xp = problem.backend, problem.backend.xp
         (key, drawn), turns = state.memory, backend.arange(self._stride)
         members = sum(family._size for family in problem.families)

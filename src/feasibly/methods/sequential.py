@@ -4,7 +4,7 @@ from typing import Any
 
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between, as_count
-from feasibly.methods.base import Method, State, arrive
+from feasibly.methods.base import Method, MethodState, arrive
 from feasibly.sets.problem import Problem
 from feasibly.sets.sweeps import sweep
 
@@ -29,7 +29,7 @@ class StringAveraging(Method):
         self.strings = as_count("strings", strings)
         self.relaxation = as_between("relaxation", relaxation, 0, 2)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend = problem.backend
         strings = min(self.strings, max(family._size for family in problem.families))
 
@@ -73,7 +73,7 @@ class ART3Plus(Method):
 
     _spreads = False
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend, xp = problem.backend, problem.backend.xp
 
         def pending(orders: tuple[Array, ...]) -> Array:

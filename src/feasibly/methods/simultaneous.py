@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between
-from feasibly.methods.base import Method, State, arrive
+from feasibly.methods.base import Method, MethodState, arrive
 from feasibly.sets.abilities import has
 from feasibly.sets.base import Family
 from feasibly.sets.problem import Problem
@@ -50,7 +50,7 @@ class Cimmino(Method):
             problem = problem._replace(weights=tuple(w for w, _ in pairs), total=backend.read(total))
         return self._replace(_gains=backend.ratio(self.relaxation * xp.ones_like(divisor), divisor)), problem
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         return arrive(problem, state, state.x + problem.backend.times(self._gains, state.at.d))
 
 

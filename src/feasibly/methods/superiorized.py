@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from feasibly.backends.arrays import Array
 from feasibly.core.checks import as_between, as_count
 from feasibly.core.vectors import norm
-from feasibly.methods.base import Method, State
+from feasibly.methods.base import Method, MethodState
 from feasibly.methods.quasi_newton import QuasiNewton
 from feasibly.sets.base import Family
 from feasibly.sets.level import evaluate, slope
@@ -97,13 +97,13 @@ class Superiorized(Method):
     def _memory(self, problem: Problem, x: Array, at: Pass) -> tuple[Any, Array]:
         return self.method._memory(problem, x, at), self._start.length
 
-    def _has_arrived(self, problem: Problem, state: State, tol: Array | None, last: Array) -> Array:
+    def _has_arrived(self, problem: Problem, state: MethodState, tol: Array | None, last: Array) -> Array:
         return last | (state.memory[1] <= self._start.shortest)
 
     def _batch(self, problem: Problem, iterations: Array) -> Array | int:
         return self.method._batch(problem, iterations)
 
-    def _step(self, problem: Problem, state: State, count: Array) -> State:
+    def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
         backend, xp = problem.backend, problem.backend.xp
 
         def move(_: Array, position: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -123,14 +123,14 @@ class Superiorized(Method):
         # The moves break the argument from the length of the path.
         return inner._replace(travelled=state.travelled, memory=(inner.memory, length))
 
-    def _no_worse(self, problem: Problem, state: State, length: Array) -> State:
+    def _no_worse(self, problem: Problem, state: MethodState, length: Array) -> MethodState:
         """Go back to a feasible start that has turned out to be as low as steering can get."""
         backend, start = problem.backend, self._start
         worse = (length <= start.shortest) & (evaluate(backend, self.objective, state.x) > start.ceiling)
         x, at = backend.choose(worse, (start.x, start.at), (state.x, state.at))
         return state._replace(x=x, at=at)
 
-    def _jump(self, problem: Problem, state: State, x: Array) -> State:
+    def _jump(self, problem: Problem, state: MethodState, x: Array) -> MethodState:
         inner = self.method._jump(problem, state._replace(memory=state.memory[0]), x)
         return inner._replace(memory=(inner.memory, state.memory[1]))
 

@@ -23,14 +23,14 @@ _OF_THRESHOLD = 0.7
 _OF_THRESHOLD_IF_SPARSE = 0.4  # which lowers the error from few views, at the price of more passes
 
 
-class _Probe(NamedTuple):
+class _RowProbe(NamedTuple):
     along: float  # the root mean square of the steps from bin to bin
     across: float  # the same to the next row
     height: float
     row: int
 
 
-def _probe(volume: Volume, index: int) -> _Probe:
+def _probe(volume: Volume, index: int) -> _RowProbe:
     sinogram, following = (fill_gaps(volume.read(row)) for row in volume.rows[index : index + 2])
     if volume.axis.tilt:
         from scipy.ndimage import shift
@@ -38,7 +38,7 @@ def _probe(volume: Volume, index: int) -> _Probe:
         following = shift(following, (0, -volume.axis.tilt), order=1, mode="nearest")
     steps = np.diff(sinogram) if sinogram.shape[1] > 1 else 0 * sinogram, following - sinogram
     along, across = (float(np.sqrt(np.mean(np.var(step, axis=1, dtype=np.float64)))) for step in steps)
-    return _Probe(along, across, height(sinogram), volume.rows[index])
+    return _RowProbe(along, across, height(sinogram), volume.rows[index])
 
 
 def trial_rows(volume: Volume) -> list[int]:

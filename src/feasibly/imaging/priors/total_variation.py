@@ -18,8 +18,7 @@ from feasibly.imaging.priors.curvature import Response
 from feasibly.imaging.priors.variation_terms import AugmentedLagrangian, HuberVariation
 from feasibly.imaging.priors.variation_weights import MOST_STAGES, after_stage, smoothing_for
 from feasibly.imaging.state import State, Stored
-from feasibly.methods.base import Method
-from feasibly.methods.base import State as MethodState
+from feasibly.methods.base import Method, MethodState
 from feasibly.methods.preconditioned import Preconditioned
 from feasibly.methods.quasi_newton import Compromise
 from feasibly.sets.base import Family
