@@ -94,8 +94,8 @@ def _cases() -> Iterator[tuple[str, Case]]:
 
     def thresholds(backend: Backend, x: Array) -> Array:
         planes = backend.xp.reshape(x, (1, *_SHAPE))
-        bands = move(backend, np.abs(np.array(matrix[:8, :8]))[None], x.dtype)
-        return patch_removal(backend, planes, planes, 1 + planes**2, bands, Shrinkage(True, True, 1))
+        precisions = move(backend, np.abs(np.array(matrix[:8, :8]))[None], x.dtype)
+        return patch_removal(backend, planes, planes, 1 + planes**2, precisions, Shrinkage(True, True, 1))
 
     def non_local_means(backend: Backend, x: Array) -> Array:
         image = backend.xp.reshape(x, (3, 1, _SHAPE[0], -1))

@@ -91,9 +91,12 @@ def test_bad_arguments_are_named(options, x, cause):
 @pytest.mark.parametrize("shape", [(1, 1, 1), (2, 3, 140), (1, 101, 9)])
 def test_the_cpu_kernels_match_their_formulas_across_tiles(shape):
     x, pilot, floor = np.random.default_rng(4).normal(size=(3, *shape)).astype("f")
-    bands, backends = abs(RANDOM.normal(size=(1, 8, 8))).astype("f"), (backend_named("numpy"), Backend("numpy", np))
+    precisions, backends = (
+        abs(RANDOM.normal(size=(1, 8, 8))).astype("f"),
+        (backend_named("numpy"), Backend("numpy", np)),
+    )
     for rule in (Shrinkage(), Shrinkage(steep=True, weighted=True, stride=1)):
-        found, expected = (patch_removal(backend, x, pilot, 1 + floor**2, bands, rule) for backend in backends)
+        found, expected = (patch_removal(backend, x, pilot, 1 + floor**2, precisions, rule) for backend in backends)
         np.testing.assert_allclose(found, expected, atol=1e-5)
     images = [np.tile(image, 2)[None] for image in (x, pilot)]
     found, expected = (non_local_correction(backend, *images, 1 + images[0][0] ** 2, 3, 2) for backend in backends)

@@ -41,8 +41,8 @@ class _Levels(NamedTuple):
 class _Stripes(NamedTuple):
     """A banded matrix for each slice, from the bins' weighted sums to their offsets."""
 
-    columns: Array  # (bins, band)
-    entries: Array  # (bins, band, slices)
+    columns: Array  # (bins, diagonals)
+    entries: Array  # (bins, diagonals, slices)
 
 
 class Elimination(NamedTuple):

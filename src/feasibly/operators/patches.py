@@ -18,7 +18,9 @@ class Shrinkage(NamedTuple):
     """How a patch is shrunk. The default gives half the gradient of `PatchBall`'s sum."""
 
     steep: bool = False  # nearly a threshold: the ratio of power to floor counts in its fourth power
-    weighted: bool = False  # patches that keep few coefficients count most; if not, each part is times bands / floor
+    weighted: bool = (
+        False  # patches that keep few coefficients count most; if not, each part is times precisions / floor
+    )
     stride: int = 2  # rows between patches: 1 or 2
 
 
@@ -36,11 +38,11 @@ def mirrored(backend: Backend, array: Array, axis: int, indices: Array) -> Array
 
 
 @tuned
-def patch_removal(backend: Backend, x: Array, pilot: Array, floor: Array, bands: Array, rule: Shrinkage) -> Array:
-    """The mean over all patches of the part 1 / (1 + bands p^2 / floor) of each coefficient.
+def patch_removal(backend: Backend, x: Array, guide: Array, floor: Array, precisions: Array, rule: Shrinkage) -> Array:
+    """The mean over all patches of the part 1 / (1 + precisions p^2 / floor) of each coefficient.
 
-    x and the pilot, whose coefficients are p, are real (planes, rows, columns). The floors, each a plane or 1 x 1,
-    are dealt out to the planes in turn, and a patch has that of its middle. The 8 x 8 bands go to equal runs of
+    x and the guide, whose coefficients are p, are real (planes, rows, columns). The floors, each a plane or 1 x 1,
+    are dealt out to the planes in turn, and a patch has that of its middle. The 8 x 8 precisions go to equal runs of
     planes; one whose first entry is 0 leaves the patches' means alone. The borders are mirrors, which makes the
     unweighted map symmetric.
     """
@@ -50,8 +52,8 @@ def patch_removal(backend: Backend, x: Array, pilot: Array, floor: Array, bands:
     middle = move(backend, np.pad(np.full((2, 2), 0.25), SIDE // 2 - 1).reshape(-1, 1), x.dtype)
     varying, index = backend.cast(backend.arange(SIDE**2) > 0, x.dtype), backend.arange(planes)
     floor = xp.take(floor, index % floor.shape[0], axis=0)
-    bands = xp.reshape(xp.take(bands, index * bands.shape[0] // planes, axis=0), (planes, 1, SIDE**2))
-    shrunk = xp.maximum(varying, backend.cast(bands > 0, x.dtype))
+    precisions = xp.reshape(xp.take(precisions, index * precisions.shape[0] // planes, axis=0), (planes, 1, SIDE**2))
+    shrunk = xp.maximum(varying, backend.cast(precisions > 0, x.dtype))
 
     def add_grid(k: Array, sums: Array) -> Array:
         """The patches of one grid do not overlap."""
@@ -64,9 +66,9 @@ def patch_removal(backend: Backend, x: Array, pilot: Array, floor: Array, bands:
             return xp.reshape(image, (planes, down * across, SIDE**2))
 
         level = cut(floor) @ middle
-        share = shrunk / (1 + ((cut(pilot) @ basis.T) ** 2 * bands / level) ** (4 if rule.steep else 1))
+        share = shrunk / (1 + ((cut(guide) @ basis.T) ** 2 * precisions / level) ** (4 if rule.steep else 1))
         weight = 1 / (1 + xp.sum(varying * (1 - share) ** 2, axis=2, keepdims=True) if rule.weighted else level)
-        removed = (weight * (share if rule.weighted else share * bands) * (cut(x) @ basis.T)) @ basis
+        removed = (weight * (share if rule.weighted else share * precisions) * (cut(x) @ basis.T)) @ basis
         both = xp.stack([removed, xp.broadcast_to(weight, removed.shape)] if rule.weighted else [removed])
         both = xp.permute_dims(xp.reshape(both, (-1, planes, down, across, SIDE, SIDE)), (0, 1, 2, 4, 3, 5))
         both = xp.reshape(both, (-1, planes, down * SIDE, across * SIDE))
@@ -85,20 +87,22 @@ def mixed(backend: Backend, matrix: np.ndarray, x: Array) -> Array:
     return backend.xp.reshape(move(backend, matrix, x.dtype) @ backend.xp.reshape(x, (len(matrix), -1)), x.shape)
 
 
-def removed_from(backend: Backend, x: Array, pilot: Array, floor: Array, bands: np.ndarray, rule: Shrinkage) -> Array:
+def removed_from(
+    backend: Backend, x: Array, guide: Array, floor: Array, precisions: np.ndarray, rule: Shrinkage
+) -> Array:
     """`patch_removal` for images of (channels, planes, rows, columns), where a patch spans planes if there are several.
 
-    The floor has all four axes, or is 1 x 1 x 1 x 1, or has one channel for all. The bands are (channels, 8, 8).
+    The floor has all four axes, or is 1 x 1 x 1 x 1, or has one channel for all. The precisions are (channels, 8, 8).
     """
     xp, (channels, planes, *sides) = backend.xp, x.shape
 
-    def flat(x: Array, pilot: Array, floor: Array, means: bool) -> Array:
-        table = np.where(np.add.outer(np.arange(SIDE), np.arange(SIDE)) + means > 0, bands, 0)
-        stacks = (xp.reshape(array, (-1, *array.shape[2:])) for array in (x, pilot, floor))
+    def flat(x: Array, guide: Array, floor: Array, means: bool) -> Array:
+        table = np.where(np.add.outer(np.arange(SIDE), np.arange(SIDE)) + means > 0, precisions, 0)
+        stacks = (xp.reshape(array, (-1, *array.shape[2:])) for array in (x, guide, floor))
         return xp.reshape(_removal(backend, rule)(*stacks, move(backend, table, x.dtype)), (channels, -1, *sides))
 
     if planes == 1:
-        return flat(x, pilot, floor, means=False)
+        return flat(x, guide, floor, means=False)
     starts, index = 2 * backend.arange((planes + 3) // 2) - 2, backend.arange(planes)
 
     def along(array: Array, taps: np.ndarray) -> Array:
@@ -108,7 +112,7 @@ def removed_from(backend: Backend, x: Array, pilot: Array, floor: Array, bands: 
     total: Any = 0
     for frequency, wave in enumerate(dct_matrix(_DEPTH)):
         component = along(x, wave)
-        part = flat(component, component if pilot is x else along(pilot, wave), floor, means=frequency > 0)
+        part = flat(component, component if guide is x else along(guide, wave), floor, means=frequency > 0)
         for later in (0, 1):  # a plane lies in the far half of one patch, and in the near half of the next
             taps = wave[np.arange(planes) % 2 + 2 - 2 * later].reshape(-1, 1, 1) / 2
             total = total + move(backend, taps, x.dtype) * xp.take(part, index // 2 + later, axis=1)
@@ -117,4 +121,4 @@ def removed_from(backend: Backend, x: Array, pilot: Array, floor: Array, bands: 
 
 @functools.cache
 def _removal(backend: Backend, rule: Shrinkage) -> Callable[..., Array]:
-    return backend.jit(lambda x, pilot, floor, bands: patch_removal(backend, x, pilot, floor, bands, rule))
+    return backend.jit(lambda x, guide, floor, precisions: patch_removal(backend, x, guide, floor, precisions, rule))

@@ -193,10 +193,10 @@ def test_total_variation(device, real, shape, axes, is_complex, share):
 )
 def test_shrinking_patches(device, real, shape, varying, rule):
     floor = 0.5 + abs(noise(real, (min(shape[0], 2), *(shape[1:] if varying else (1, 1))), 2))
-    bands = abs(noise(real, (min(shape[0], 2), 8, 8), 3))
-    bands[1:, 0, 0] = 0
-    x, pilot = np.asfortranarray(noise(real, shape)), noise(real, shape, 1)
-    compare(device, real, patches.patch_removal, x, pilot, floor, bands, rule, ulps=100)
+    precisions = abs(noise(real, (min(shape[0], 2), 8, 8), 3))
+    precisions[1:, 0, 0] = 0
+    x, guide = np.asfortranarray(noise(real, shape)), noise(real, shape, 1)
+    compare(device, real, patches.patch_removal, x, guide, floor, precisions, rule, ulps=100)
 
 
 @pytest.mark.parametrize(("shape", "reach", "stride"), [((1, 1, 1, 2), 2, 1), ((3, 2, 9, 17), 5, 2)])

@@ -18,7 +18,7 @@ _ROWS, _COLUMNS = 96, 9 * LANES - 7
 _PITCH = 10 * LANES
 _BLOCK = 64 * LANES  # the coefficients of a strip's patches
 # The scratch array holds such blocks. The first three are rings of eight transformed rows.
-_X, _PILOT, _SUM, _KEPT = (k * _BLOCK for k in range(4))
+_X, _GUIDE, _SUM, _KEPT = (k * _BLOCK for k in range(4))
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (math.cos(k * math.pi / 16) / 2 for k in range(1, 8))
 
 
@@ -65,24 +65,24 @@ def _eight(array: np.ndarray, at: int, step: int, turn: int) -> Any:
 
 
 @helper
-def _shrink(work: np.ndarray, top: int, floor: Any, bands: np.ndarray, steep: bool, weighted: bool) -> Any:
+def _shrink(work: np.ndarray, top: int, floor: Any, precisions: np.ndarray, steep: bool, weighted: bool) -> Any:
     """Add what is removed from the patches that begin at row `top` to the ring of sums. Returns their weights."""
     inverse = 1 / floor
     squares, one = 1 + 0 * inverse, work.dtype.type(1)
     for u in range(8):
         c = _transform(_eight(work, _X + u * LANES, 8 * LANES, top))
-        p = _transform(_eight(work, _PILOT + u * LANES, 8 * LANES, top))
+        p = _transform(_eight(work, _GUIDE + u * LANES, 8 * LANES, top))
         for v in range(8):
-            ratio = p[v] * p[v] * (inverse * bands[v, u])
+            ratio = p[v] * p[v] * (inverse * precisions[v, u])
             if steep:
                 ratio = ratio * ratio
                 ratio = ratio * ratio
             share = 1 / (1 + ratio)
             if u + v:
                 squares = squares + (1 - share) * (1 - share)
-            elif bands[0, 0] == 0:
+            elif precisions[0, 0] == 0:
                 share = 0 * share
-            store(work, _KEPT + (8 * u + v) * LANES, share * c[v] * (one if weighted else bands[v, u]))
+            store(work, _KEPT + (8 * u + v) * LANES, share * c[v] * (one if weighted else precisions[v, u]))
     weight = 1 / squares if weighted else inverse
     for u in range(8):
         removed = _inverse(_eight(work, _KEPT + 8 * u * LANES, LANES, 0))
@@ -93,7 +93,7 @@ def _shrink(work: np.ndarray, top: int, floor: Any, bands: np.ndarray, steep: bo
 
 
 @kernel
-def _strip(tiles: np.ndarray, left: int, rows: int, bands: np.ndarray, rule: Any, work: np.ndarray) -> None:
+def _strip(tiles: np.ndarray, left: int, rows: int, precisions: np.ndarray, rule: Any, work: np.ndarray) -> None:
     (steep, weighted, stride), size = rule, tiles[0].size
     for k in range(_SUM, _KEPT):
         work[k] = 0
@@ -108,7 +108,7 @@ def _strip(tiles: np.ndarray, left: int, rows: int, bands: np.ndarray, rule: Any
         if stride == 1 or top & 1:
             mid = 2 * size + at + 3 * _PITCH + 3
             floor = load(tiles, mid) + load(tiles, mid + 1) + load(tiles, mid + _PITCH) + load(tiles, mid + _PITCH + 1)
-            store(tiles, 4 * size + at, _shrink(work, top, 0.25 * floor, bands, steep, weighted))
+            store(tiles, 4 * size + at, _shrink(work, top, 0.25 * floor, precisions, steep, weighted))
         done = _SUM + 8 * (top & 7) * LANES
         row = _inverse(_eight(work, done, LANES, 0))
         for k in range(8):
@@ -139,35 +139,35 @@ def _tiles(
     first: int,
     last: int,
     x: np.ndarray,
-    pilot: np.ndarray,
+    guide: np.ndarray,
     floor: np.ndarray,
-    bands: np.ndarray,
+    precisions: np.ndarray,
     rule: Any,
     out: np.ndarray,
 ) -> None:
     planes, height, width = x.shape
     down, across = -(-height // _ROWS), -(-width // _COLUMNS)
-    tiles = np.zeros((5, _ROWS + 14, _PITCH), x.dtype)  # x, the pilot, the floor, the sums and the patches' weights
+    tiles = np.zeros((5, _ROWS + 14, _PITCH), x.dtype)  # x, the guide, the floor, the sums and the patches' weights
     work = np.zeros(4 * _BLOCK + LANES, x.dtype)
     work = work[-(np.intp(work.ctypes.data) // work.itemsize) % LANES :]  # on a cache line
     for job in range(first, last):
         plane, top, left = job // (down * across), job // across % down * _ROWS, job % across * _COLUMNS
         rows = min(_ROWS, height - top)
         fill_mirrored(x[plane], top - 7, left - 7, tiles[0][: rows + 14])
-        fill_mirrored(pilot[plane], top - 7, left - 7, tiles[1][: rows + 14])
+        fill_mirrored(guide[plane], top - 7, left - 7, tiles[1][: rows + 14])
         if floor[0].size > 1:
             fill_mirrored(floor[plane % len(floor)], top - 7, left - 7, tiles[2][: rows + 14])
         else:
             tiles[2].fill(floor[plane % len(floor), 0, 0])
         tiles[3].fill(0)
         for strip in range(0, min(_COLUMNS, width - left) + 7, LANES):
-            _strip(tiles, strip, rows, bands[plane * len(bands) // planes], rule, work)
+            _strip(tiles, strip, rows, precisions[plane * len(precisions) // planes], rule, work)
         _write(tiles[3], tiles[4], rule, left, out[plane][top : top + rows])
 
 
-def patch_removal(x: np.ndarray, pilot: np.ndarray, floor: np.ndarray, bands: np.ndarray, rule: Any) -> np.ndarray:
+def patch_removal(x: np.ndarray, guide: np.ndarray, floor: np.ndarray, precisions: np.ndarray, rule: Any) -> np.ndarray:
     planes, height, width = x.shape
     out, jobs = np.empty(x.shape, x.dtype), planes * -(-height // _ROWS) * -(-width // _COLUMNS)
-    arrays = (np.require(array, x.dtype, ("C", "W")) for array in (x, pilot, floor, bands))
+    arrays = (np.require(array, x.dtype, ("C", "W")) for array in (x, guide, floor, precisions))
     spread(_tiles, jobs, parts_for(16 * x.size), *arrays, (bool(rule[0]), bool(rule[1]), int(rule[2])), out)
     return out

@@ -32,19 +32,19 @@ __device__ inline void transform(real (&patch)[64]) {
 
 // A block takes 32 patches across and BLOCK / 32 down, a thread to each. It adds them up in shared memory, so that few
 // sums go to the image. `sums` and `weights` must be zeros; `weights` is used only if `weighted`.
-extern "C" __global__ void remove_from_patches(const real* x, const real* pilot, const real* floors, index_t floor_count,
-                                               bool floor_varies, const real* bands, index_t band_count, index_t planes,
+extern "C" __global__ void remove_from_patches(const real* x, const real* guide, const real* floors, index_t floor_count,
+                                               bool floor_varies, const real* precisions, index_t table_count, index_t planes,
                                                index_t height, index_t width, bool steep, bool weighted, index_t stride,
                                                real* sums, real* weights) {
     const int WIDE = 32 + 7, AREA = WIDE * (2 * (BLOCK / 32) + 6);
-    __shared__ real pixels[AREA], guide[AREA], removed[AREA], counted[AREA];
+    __shared__ real pixels[AREA], guide_tile[AREA], removed[AREA], counted[AREA];
     const index_t tall = stride * (BLOCK / 32), across = (width + 7 + 31) / 32, down = (height + 7 + tall - 1) / tall;
     for (index_t job = blockIdx.x; job < planes * down * across; job += gridDim.x) {
         const index_t plane = job / (down * across), first = plane * height * width;
         const index_t top = job / across % down * tall + stride - 8, left = job % across * 32 - 7;
         FOR_EACH_IN_BLOCK(i, AREA) {
             const index_t at = first + mirrored(top + i / WIDE, height) * width + mirrored(left + i % WIDE, width);
-            pixels[i] = x[at], guide[i] = pilot[at], removed[i] = counted[i] = 0;
+            pixels[i] = x[at], guide_tile[i] = guide[at], removed[i] = counted[i] = 0;
         }
         __syncthreads();
 
@@ -56,15 +56,15 @@ extern "C" __global__ void remove_from_patches(const real* x, const real* pilot,
         }
         real c[64], p[64], squares = 1;
         UNROLLED for (int k = 0; k < 64; ++k) {
-            c[k] = pixels[corner + k / 8 * WIDE + k % 8], p[k] = guide[corner + k / 8 * WIDE + k % 8];
+            c[k] = pixels[corner + k / 8 * WIDE + k % 8], p[k] = guide_tile[corner + k / 8 * WIDE + k % 8];
         }
         transform<false>(c), transform<false>(p);
-        const real* band = bands + plane * band_count / planes * 64;
+        const real* precision = precisions + plane * table_count / planes * 64;
         UNROLLED for (int k = 0; k < 64; ++k) {
-            const real ratio = p[k] * p[k] * band[k] / level;
-            const real share = k == 0 && band[0] == 0 ? 0 : 1 / (1 + (steep ? ratio * ratio * (ratio * ratio) : ratio));
+            const real ratio = p[k] * p[k] * precision[k] / level;
+            const real share = k == 0 && precision[0] == 0 ? 0 : 1 / (1 + (steep ? ratio * ratio * (ratio * ratio) : ratio));
             if (k) squares += (1 - share) * (1 - share);
-            c[k] *= weighted ? share : share * band[k];
+            c[k] *= weighted ? share : share * precision[k];
         }
         transform<true>(c);
         const real weight = 1 / (weighted ? squares : level);

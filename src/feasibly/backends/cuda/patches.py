@@ -9,14 +9,14 @@ from feasibly.backends.cuda.launch import covering, launch, packed
 
 
 def patch_removal(
-    backend: Backend, x: DeviceArray, pilot: DeviceArray, floor: DeviceArray, bands: DeviceArray, rule: Any
+    backend: Backend, x: DeviceArray, guide: DeviceArray, floor: DeviceArray, precisions: DeviceArray, rule: Any
 ) -> Array:
     (_, weighted, stride), (planes, height, width) = rule, x.shape
-    x, pilot, floor, bands = (packed(backend, array, x.dtype) for array in (x, pilot, floor, bands))
+    x, guide, floor, precisions = (packed(backend, array, x.dtype) for array in (x, guide, floor, precisions))
     sums, weights = backend.zeros(x.shape, x.dtype), backend.zeros(x.shape if weighted else (1,), x.dtype)
-    tables = floor, len(floor), floor.size > len(floor), bands, len(bands)
+    tables = floor, len(floor), floor.size > len(floor), precisions, len(precisions)
     grid = (covering(planes * (height + 7) * (width + 7) // stride),)
-    launch(backend, "remove_from_patches", x.dtype, grid, x, pilot, *tables, *x.shape, *rule, sums, weights)
+    launch(backend, "remove_from_patches", x.dtype, grid, x, guide, *tables, *x.shape, *rule, sums, weights)
     return sums / (weights if weighted else 64 / stride)
 
 

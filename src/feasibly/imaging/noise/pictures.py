@@ -20,7 +20,7 @@ _MOST_UNEVEN = 10  # within reach of a patch: with more, the steps toward the da
 
 
 class NoiseSurvey(NamedTuple):
-    """The noise of channels that are treated together. The variance of a cosine is its band times the curve."""
+    """The noise of channels that are treated together. A coefficient has `dct_variances` times the curve."""
 
     channels: slice
     dct_variances: np.ndarray  # (channels, 8, 8), after mixing them

@@ -37,10 +37,10 @@ def _thresholded(backend: Backend, y: Array, floor: Array, dct_variances: np.nda
 
 
 def _guided(
-    backend: Backend, y: Array, pilot: Array, floor: Array, dct_variances: np.ndarray, stride: int = 1
+    backend: Backend, y: Array, guide: Array, floor: Array, dct_variances: np.ndarray, stride: int = 1
 ) -> Array:
-    """Wiener's filter in each patch, with the pilot's power for the signal's. It is a step toward a `PatchBall`."""
-    return y - removed_from(backend, y, pilot, floor, 1 / dct_variances, Shrinkage(weighted=True, stride=stride))
+    """Wiener's filter in each patch, with the guide's power for the signal's. It is a step toward a `PatchBall`."""
+    return y - removed_from(backend, y, guide, floor, 1 / dct_variances, Shrinkage(weighted=True, stride=stride))
 
 
 @functools.cache
@@ -126,10 +126,10 @@ class Patches:
             parts = self.backend.cast(parts[0, ...], self.dtype) + 1j * self.backend.cast(parts[1, ...], self.dtype)
         return self.backend.xp.reshape(parts, self.shape)
 
-    def guided(self, y: Array, pilot: Array, dct_variances: np.ndarray, stride: int) -> Array:
-        """Wiener's filter in each patch, with the pilot's power for the signal's."""
-        y, pilot = self._parted(y), self._parted(pilot)
-        return self._joined(_guided(self.backend, y, pilot, self.floor, _positive(dct_variances), stride))
+    def guided(self, y: Array, guide: Array, dct_variances: np.ndarray, stride: int) -> Array:
+        """Wiener's filter in each patch, with the guide's power for the signal's."""
+        y, guide = self._parted(y), self._parted(guide)
+        return self._joined(_guided(self.backend, y, guide, self.floor, _positive(dct_variances), stride))
 
     def fully(self, y: Array, dct_variances: np.ndarray) -> Array:
         """The best estimate, for noise with these variances in each channel's DCT."""
