@@ -120,16 +120,14 @@ def solve(
                 max_iter=None if max_iter is None else as_count("max_iter", max_iter, 0),
             )
 
-    task = (
-        check() if communicator is None else _agreed(communicator, communicator.attempt(check), checkpoint is not None)
-    )
+    saving = checkpoint is not None
+    task = check() if communicator is None else _agreed(communicator, communicator.attempt(check), saving)
     where, store = task.backend, None
     if checkpoint is not None:
         kinds = [type(part).__name__ for part in (*task.families, task.method)]
         digest = fingerprint(kinds, task.families, task.x, task.method, None if weights is None else task.weights)
-        store = SolveCheckpoint(
-            checkpoint, digest if communicator is None else fingerprint(communicator.share(digest)), where, communicator
-        )
+        digest = digest if communicator is None else fingerprint(communicator.share(digest))
+        store = SolveCheckpoint(checkpoint, digest, where, communicator)
     with where.context():
         problem, rule, run = _begin(task, communicator)
         if where.is_traced(run.code) or where.is_traced(run.state.at.s):

@@ -18,8 +18,8 @@ from feasibly.backends.numpy_backend import NUMPY
 _KERNELS: tuple[Callable[..., Any], ...] = (
     cone.back_project_cone,
     cone.forward_project_cone,
-    patches.patch_removal,
     patches.non_local_correction,
+    patches.patch_removal,
     pointwise.ball_share,
     pointwise.box_share,
     shrinkage.shrinkage,

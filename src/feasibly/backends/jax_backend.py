@@ -17,7 +17,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from feasibly.backends.arrays import CONTAINERS, Array, DType, Shape, added, map_arrays
 from feasibly.backends.base import Backend, Formula
 
-_MOST_TAPS, _FUSED_TRIPS = 81, 32
+_MOST_TAPS = 81  # of a PSF that is summed directly
+_FUSED_TRIPS = 32  # of a loop, unrolled together on an accelerator
 _registered: list[type] = []
 _registering = threading.Lock()
 

@@ -11,7 +11,9 @@ from feasibly.imaging.ct.back_projection import back_project
 from feasibly.imaging.phantom import draw_ellipses, scan_ellipses
 from feasibly.operators import XRay
 
-_SIDE, _VIEWS, _NOISE = 256, 40, 0.3
+_SIDE = 256  # pixels
+_VIEWS = 40
+_NOISE = 0.3
 _WHITE = 0.6  # shows the soft tissue, at the price of the skull
 
 

@@ -124,11 +124,9 @@ def _recover(
 def _communicator(options: Options) -> Communicator | None:
     """Launched ranks may as well be separate jobs. They share one if they are given a limit and the same output."""
     communicator = launched_communicator() if options.memory else None
-    return (
-        communicator
-        if communicator is not None and len(set(communicator.share(os.path.realpath(options.output)))) == 1
-        else None
-    )
+    if communicator is None:
+        return None
+    return communicator if len(set(communicator.share(os.path.realpath(options.output)))) == 1 else None
 
 
 def _restore(options: Options, path: str, psf: str | None) -> int:

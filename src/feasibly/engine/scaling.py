@@ -19,11 +19,8 @@ UNEVEN, VERY_UNEVEN = 8, 100
 def sides(problem: Problem) -> int:
     """The rows and columns of the matrices whose columns may have units of their own; 0 if there is none."""
     own = [f.A.shape for f in problem.families if has(f, Linear) and f.A._has_units]
-    shapes = (
-        own
-        if problem.communicator is None
-        else [shape for theirs in problem.communicator.share(own) for shape in theirs]
-    )
+    of_all = [own] if problem.communicator is None else problem.communicator.share(own)
+    shapes = [shape for theirs in of_all for shape in theirs]
     return sum(rows for rows, _ in shapes) + max((columns for _, columns in shapes), default=0)
 
 

@@ -141,9 +141,8 @@ class Job:
 
         watched = self._meter is not None or self.callback is not None
         result = solve(sets, x, backend=self._backend_name, callback=observe if watched else None, **options)
-        self._extend(
-            np.column_stack([np.asarray(column) for column in result.history]) + np.array([iterations, passes, 0, 0])
-        )
+        history = np.column_stack([np.asarray(column) for column in result.history])
+        self._extend(history + np.array([iterations, passes, 0, 0]))
         self.stopped |= result.status == "stopped"
         return result
 

@@ -96,9 +96,8 @@ def _all_levels(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, 
 
 
 def _stripes(backend: Backend, each: Sequence[Offsets], weights: np.ndarray, real: Any) -> _Stripes:
-    shares = np.stack(
-        [np.zeros(weights.shape[2]) if kinds.stripes is None else kinds.stripes for kinds in each], axis=1
-    )
+    by_slice = [np.zeros(weights.shape[2]) if kinds.stripes is None else kinds.stripes for kinds in each]
+    shares = np.stack(by_slice, axis=1)
     reach, totals = round(3 * _BROADEST), weights.sum(0, np.float64).T
     blur = np.exp(-0.5 * (np.arange(-reach, reach + 1) / _BROADEST) ** 2)
     fine = np.eye(len(blur))[reach] - blur / blur.sum()

@@ -68,9 +68,7 @@ def no_samples(name: str) -> ValueError:
 def in_parts(name: str, value: Any) -> Any:
     """The value on the host if it can be read in parts, as arrays and HDF5 datasets can; or else its measurements."""
     value = to_host(value) if is_array(value) and not isinstance(value, np.ndarray) else value
-    is_sliced = all(hasattr(value, attribute) for attribute in ("shape", "dtype", "__getitem__")) and not hasattr(
-        value, "iloc"
-    )
+    is_sliced = all(hasattr(value, key) for key in ("shape", "dtype", "__getitem__")) and not hasattr(value, "iloc")
     return value if is_sliced and math.prod(value.shape) else measurements(name, value, gaps=True)
 
 

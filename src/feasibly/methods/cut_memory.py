@@ -96,10 +96,8 @@ class CutMemory(Method):
         zero = xp.zeros_like(x)
         normal = combine(backend, zero, zero, backend.small.pad(multipliers, 0, 0, 1), cuts.normals)
         gap, nn, error = multipliers @ gaps, backend.read(squared_norm(backend, normal)), multipliers @ cuts.errors
-        squared, clearance = (
-            backend.ratio(gap, nn) * gap,
-            backend.ratio(gap - error[0], xp.sqrt(nn) + error[1]),
-        )
+        squared = backend.ratio(gap, nn) * gap
+        clearance = backend.ratio(gap - error[0], xp.sqrt(nn) + error[1])
         size = xp.sqrt(backend.read(squared_norm(backend, origin)) if self._anchored else at.xx)
         # Cuts with no common point near x either prove emptiness or are rounding error. Neither is worth a leap.
         empty = clearance > 1.01 * (size + problem.radius)

@@ -35,11 +35,8 @@ class Preconditioned(Compromise):
         return PreconditionedMemory(vectors, model._replace(curvature=curvature), descent)
 
     def _step(self, problem: Problem, state: MethodState, count: Array) -> MethodState:
-        backend, small, (x, at, passes, travelled, (vectors, model, descent)) = (
-            problem.backend,
-            problem.backend.small,
-            state,
-        )
+        backend, small = problem.backend, problem.backend.small
+        x, at, passes, travelled, (vectors, model, descent) = state
         point = combine(backend, x, descent, propose(small, model, at.s, self._rules), vectors)
         d, finish = problem.launch(point)
         onward, turn = self.preconditioner._forward(d), small.xp.min(model.curvature.stored_at)
@@ -57,6 +54,5 @@ class Preconditioned(Compromise):
         backend, small, (vectors, model, _), at = problem.backend, problem.backend.small, state.memory, state.at
         descent, products = self.preconditioner._forward(at.d), backend.read(project_rows(backend, vectors, at.d))
         curvature = with_displacement(small, model.curvature, products, backend.read(dot(backend, at.d, descent)))
-        return state._replace(
-            memory=PreconditionedMemory(vectors, unguarded(small, curvature, at.s, model.trust), descent)
-        )
+        model = unguarded(small, curvature, at.s, model.trust)
+        return state._replace(memory=PreconditionedMemory(vectors, model, descent))

@@ -203,9 +203,8 @@ class ConeBeam(Operator):
         """The rows that see one device's slab, and their rays."""
         backend, rays = self._backend, self._rays
         rows, first = backend.row(self._windows, index), index * (self.input_shape[0] // backend.slabs)
-        level, plane = (
-            place - backend.cast(by, place.dtype) for place, by in ((rays.level, rows[0]), (rays.plane, first))
-        )
+        level = rays.level - backend.cast(rows[0], rays.level.dtype)
+        plane = rays.plane - backend.cast(first, rays.plane.dtype)
         return rows, rays._replace(level=level, plane=plane, rows=rows.shape[0])
 
     def _upright(self, x: Array, squared: bool) -> Array:

@@ -18,9 +18,8 @@ class Shrinkage(NamedTuple):
     """How a patch is shrunk. The default gives half the gradient of `PatchBall`'s sum."""
 
     steep: bool = False  # nearly a threshold: the ratio of power to floor counts in its fourth power
-    weighted: bool = (
-        False  # patches that keep few coefficients count most; if not, each part is times precisions / floor
-    )
+    #: Patches that keep few coefficients count most. If not, each part is multiplied by precisions / floor.
+    weighted: bool = False
     stride: int = 2  # rows between patches: 1 or 2
 
 

@@ -206,9 +206,8 @@ def _lay_out(shape: Shape, normals: Any, distances: Any, spacing: float | None) 
     for chosen in (steep[:, 0], ~steep[:, 0]):
         starts, pace = offsets[chosen], 1 / lead[chosen]
         steps = None if spacing is None or spacing < 1 else (spacing * pace[:, 0]).view(Neutral)
-        each = (
-            np.broadcast_to(one, starts.shape).flatten().view(Neutral) for one in (starts, slopes[chosen], np.abs(pace))
-        )
+        tables = starts, slopes[chosen], np.abs(pace)
+        each = (np.broadcast_to(table, starts.shape).flatten().view(Neutral) for table in tables)
         groups.append(Rays(next(each), next(each), next(each), bins, steps))
         members.append(np.flatnonzero(chosen).astype(np.int32).view(Neutral))
     places = np.argsort(np.concatenate(members), kind="stable").astype(np.int32).view(Neutral)

@@ -112,10 +112,8 @@ class Problem(Node):
 
     def _shared_pass(self, communicator: Communicator, x: Array) -> Pass:
         backend = self.backend
-        own = (
-            communicator.attempt(lambda: self._own_pass(self._shares(self.outside(x)), x)[1]())
-            or self._own_pass([], x)[1]()
-        )
+        own = communicator.attempt(lambda: self._own_pass(self._shares(self.outside(x)), x)[1]())
+        own = own or self._own_pass([], x)[1]()
         rules = {"s": "sum", "proximity": "sum", "distance": "max", "gap": "max", "excess": "max", "xx": "same"}
         merged: Any = communicator.merge(backend, [getattr(own, name) for name in rules], list(rules.values()))
         d = communicator.add(backend, own.d)

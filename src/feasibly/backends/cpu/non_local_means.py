@@ -47,10 +47,8 @@ def _tiles(
     (channels, _, height, width), (reach, stride) = guide.shape, window
     down, across, side = -(-height // _ROWS), -(-width // _COLUMNS), 2 * reach + 1
     near = np.zeros((2, channels, _ROWS + 2 * reach, _COLUMNS + 2 * reach), out.dtype)
-    tile_tolerance, pulls = (
-        np.full((_ROWS, _COLUMNS), tolerance[0, 0, 0]),
-        np.empty((channels, _ROWS, _COLUMNS), out.dtype),
-    )
+    tile_tolerance = np.full((_ROWS, _COLUMNS), tolerance[0, 0, 0])
+    pulls = np.empty((channels, _ROWS, _COLUMNS), out.dtype)
     offsets = np.empty(-(-side * side // stride), np.intp)
     for k in range(offsets.size):
         offsets[k] = stride * k // side * near.shape[3] + stride * k % side

@@ -176,19 +176,16 @@ def _forward_project(first: int, last: int, lines: np.ndarray, plan: Any, out: n
             _copy(lines[layer, top : top + plan.band], band[:, LANES:])
             for block in range(plan.spans.shape[1]):
                 for view in range(max(first - layer * views, 0), min(last - layer * views, views)):
-                    _forward_project_block(
-                        band, top, width, _part(plan, view, top, block), sums, notes, out[layer, view]
-                    )
+                    part = _part(plan, view, top, block)
+                    _forward_project_block(band, top, width, part, sums, notes, out[layer, view])
 
 
 @kernel
 def _back_project(first: int, last: int, values: np.ndarray, plan: Any, out: np.ndarray) -> None:
     """The range runs through the lines of one slice after another."""
     _, height, width = out.shape
-    band, sums = (
-        _band(plan, width, values),
-        aligned_zeros(2, plan.spans[:, :, 1].max() + 2 * LANES, values),
-    )
+    band = _band(plan, width, values)
+    sums = aligned_zeros(2, plan.spans[:, :, 1].max() + 2 * LANES, values)
     while first < last:
         layer, top = divmod(first, height)
         start = top - top % plan.band
@@ -208,9 +205,8 @@ def _schedule_of(rays: Any, shape: tuple[int, ...]) -> Schedule:
 def forward_project_views(lines: np.ndarray, rays: Any) -> np.ndarray:
     plan = _schedule_of(rays, lines.shape)
     out = np.zeros((len(lines), *plan.rays.shape), lines.dtype)
-    spread(
-        _forward_project, len(lines) * len(plan.slopes), parts_for(lines.size * len(plan.slopes) // 8), lines, plan, out
-    )
+    views = len(plan.slopes)
+    spread(_forward_project, len(lines) * views, parts_for(lines.size * views // 8), lines, plan, out)
     return out.reshape(len(lines), -1)
 
 

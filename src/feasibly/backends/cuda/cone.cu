@@ -38,9 +38,9 @@ __device__ real walk(real* volume, index_t slices, index_t height, index_t width
 
 __device__ real squared_step(const real* ray, real rise) { return 1 + ray[2] * ray[2] + ray[4] * rise * ray[4] * rise; }
 
-extern "C" __global__ void forward_project_cone(real* volume, index_t slices, index_t height, index_t width, const real* table,
-                                      index_t rays, index_t rows, double level, double plane, index_t group,
-                                      bool squared, real* sums) {
+extern "C" __global__ void forward_project_cone(real* volume, index_t slices, index_t height, index_t width,
+                                                const real* table, index_t rays, index_t rows, double level,
+                                                double plane, index_t group, bool squared, real* sums) {
     FOR_EACH_IN_GRID(task, rays * rows) {
         const real *ray = table + task / rows * 5, rise = task % rows - (real)level, step = squared_step(ray, rise);
         const real sum = walk<false>(volume, slices, height, width, ray, rise, plane, group, squared, 0);
@@ -49,9 +49,9 @@ extern "C" __global__ void forward_project_cone(real* volume, index_t slices, in
 }
 
 // The volume must start as zeros.
-extern "C" __global__ void back_project_cone(real* volume, index_t slices, index_t height, index_t width, const real* table,
-                                      index_t rays, index_t rows, double level, double plane, index_t group,
-                                      const real* values) {
+extern "C" __global__ void back_project_cone(real* volume, index_t slices, index_t height, index_t width,
+                                             const real* table, index_t rays, index_t rows, double level, double plane,
+                                             index_t group, const real* values) {
     FOR_EACH_IN_GRID(task, rays * rows) {
         const real *ray = table + task / rows * 5, rise = task % rows - (real)level;
         const real push = values[task] * sqrt(squared_step(ray, rise));

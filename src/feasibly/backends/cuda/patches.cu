@@ -32,10 +32,10 @@ __device__ inline void transform(real (&patch)[64]) {
 
 // A block takes 32 patches across and BLOCK / 32 down, a thread to each. It adds them up in shared memory, so that few
 // sums go to the image. `sums` and `weights` must be zeros; `weights` is used only if `weighted`.
-extern "C" __global__ void remove_from_patches(const real* x, const real* guide, const real* floors, index_t floor_count,
-                                               bool floor_varies, const real* precisions, index_t table_count, index_t planes,
-                                               index_t height, index_t width, bool steep, bool weighted, index_t stride,
-                                               real* sums, real* weights) {
+extern "C" __global__ void remove_from_patches(const real* x, const real* guide, const real* floors,
+                                               index_t floor_count, bool floor_varies, const real* precisions,
+                                               index_t table_count, index_t planes, index_t height, index_t width,
+                                               bool steep, bool weighted, index_t stride, real* sums, real* weights) {
     const int WIDE = 32 + 7, AREA = WIDE * (2 * (BLOCK / 32) + 6);
     __shared__ real pixels[AREA], guide_tile[AREA], removed[AREA], counted[AREA];
     const index_t tall = stride * (BLOCK / 32), across = (width + 7 + 31) / 32, down = (height + 7 + tall - 1) / tall;
@@ -62,7 +62,8 @@ extern "C" __global__ void remove_from_patches(const real* x, const real* guide,
         const real* precision = precisions + plane * table_count / planes * 64;
         UNROLLED for (int k = 0; k < 64; ++k) {
             const real ratio = p[k] * p[k] * precision[k] / level;
-            const real share = k == 0 && precision[0] == 0 ? 0 : 1 / (1 + (steep ? ratio * ratio * (ratio * ratio) : ratio));
+            const bool is_spared = k == 0 && precision[0] == 0;
+            const real share = is_spared ? 0 : 1 / (1 + (steep ? ratio * ratio * (ratio * ratio) : ratio));
             if (k) squares += (1 - share) * (1 - share);
             c[k] *= weighted ? share : share * precision[k];
         }
@@ -86,8 +87,9 @@ extern "C" __global__ void remove_from_patches(const real* x, const real* guide,
 
 // Images are (channels, planes, rows, columns). One thread takes all channels of a place.
 extern "C" __global__ void non_local_correction(const real* values, const real* guide, const real* tolerance,
-                                             index_t tolerance_stride, index_t channels, index_t planes, index_t height,
-                                             index_t width, index_t reach, index_t stride, real* out) {
+                                                index_t tolerance_stride, index_t channels, index_t planes,
+                                                index_t height, index_t width, index_t reach, index_t stride,
+                                                real* out) {
     const index_t places = planes * height * width, side = 2 * reach + 1;
     FOR_EACH_IN_GRID(p, places) {
         const index_t column = p % width, row = p / width % height, first = p - row * width - column;

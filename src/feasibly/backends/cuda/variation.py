@@ -47,6 +47,5 @@ def variation_share(backend: Backend, x: DeviceArray, axes: Shape, radius: Scala
 def huber_share(backend: Backend, x: DeviceArray, axes: Shape, huber_threshold: Scalar, weight: Scalar) -> Any:
     if (measured := _measure(backend, x, axes)) is None:
         return NotImplemented
-    return _flow(
-        backend, x, measured, backend.full((1,), float(huber_threshold), measured[1].dtype), weight, huber=True
-    )
+    level = backend.full((1,), float(huber_threshold), measured[1].dtype)
+    return _flow(backend, x, measured, level, weight, huber=True)

@@ -27,7 +27,8 @@ __device__ real entry(const real* line, int j, int size) { return inside(j, size
 
 // One thread a ray and group. Neighbouring threads read neighbouring pixels of one line.
 extern "C" __global__ void forward_project_rays(const real* lines, index_t slices, index_t height, index_t width,
-                                      const real* offsets, const real* slopes, index_t rays, bool squared, real* sums) {
+                                                const real* offsets, const real* slopes, index_t rays, bool squared,
+                                                real* sums) {
     FOR_EACH_IN_GRID(task, groups_of(slices) * rays) {
         const index_t k = task % rays, first = task / rays * GROUP;
         const real offset = offsets[k], slope = slopes[k];
@@ -49,9 +50,9 @@ extern "C" __global__ void forward_project_rays(const real* lines, index_t slice
 }
 
 // The adjoint where at most two rays of a view touch a pixel. One thread a pixel and group fetches them, without atomics.
-extern "C" __global__ void back_project_views(const real* values, const real* offsets, const real* slopes, const real* steps,
-                                       index_t views, index_t bins, index_t slices, index_t height, index_t width,
-                                       real* lines) {
+extern "C" __global__ void back_project_views(const real* values, const real* offsets, const real* slopes,
+                                              const real* steps, index_t views, index_t bins, index_t slices,
+                                              index_t height, index_t width, real* lines) {
     FOR_EACH_IN_GRID(task, groups_of(slices) * height * width) {
         const index_t pixel = task % (height * width), first = task / (height * width) * GROUP;
         const real along = pixel / width, across = pixel % width;
@@ -72,7 +73,7 @@ extern "C" __global__ void back_project_views(const real* values, const real* of
 
 // The adjoint for any rays, such as a fan's. One thread a ray and group adds to `lines`, which must start as zeros.
 extern "C" __global__ void back_project_each(const real* values, const real* offsets, const real* slopes, index_t rays,
-                                      index_t slices, index_t height, index_t width, real* lines) {
+                                             index_t slices, index_t height, index_t width, real* lines) {
     FOR_EACH_IN_GRID(task, groups_of(slices) * rays) {
         const index_t k = task % rays, first = task / rays * GROUP;
         const real offset = offsets[k], slope = slopes[k];

@@ -118,10 +118,8 @@ class Scan:
             if recording is None:
                 raise refusal(self.name, "the scan is closed; read it inside the `with` block")
             height, factor = recording.projections.frames.shape[1], self._factor
-            rows = [
-                self._stored(recording, fine_row, plain)
-                for fine_row in range(height)[row * factor : (row + 1) * factor]
-            ]
+            fine_rows = range(height)[row * factor : (row + 1) * factor]
+            rows = [self._stored(recording, fine_row, plain) for fine_row in fine_rows]
         return rows[0] if factor == 1 else binned(np.stack(rows), factor, counts=self.counts)
 
     def _stored(self, recording: Recording, row: int, plain: bool) -> np.ndarray:

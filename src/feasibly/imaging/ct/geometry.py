@@ -8,7 +8,8 @@ import numpy as np
 from feasibly.core.checks import as_between
 from feasibly.operators import XRay
 
-_WEDGE, _LEAST_HOLE = np.radians([35, 6])
+_WEDGE = np.radians(35)  # a wider gap in the half turn is a missing wedge
+_LEAST_HOLE = np.radians(6)  # a narrower step between views is never a hole
 
 
 class Orbit(NamedTuple):

@@ -78,9 +78,8 @@ class _Stack(Reconstruction):
         x = self._canvas()
         slabs = SlabSeries(self.volume, job, self.budget, workers, keeps_sets=True)
         parts = _written(x, slabs.slices())
-        noise, bound = (
-            np.pad([getattr(part, name) for part in parts], (0, len(x) - len(parts))) for name in ("noise", "bound")
-        )
+        noise = np.pad([part.noise for part in parts], (0, len(x) - len(parts)))
+        bound = np.pad([part.bound for part in parts], (0, len(x) - len(parts)))
         result = Recovery._joined(parts, noise=noise, bound=bound, center=self.volume.axis.center)
         return result._replace(
             x=x if isinstance(x, np.memmap) else job.place(x),

@@ -16,7 +16,8 @@ from feasibly.imaging.ct.preprocessing.profiles import covered_ends, fill_gaps, 
 
 Read = Callable[[int], np.ndarray]
 
-_STRIPS, _MOST_ROWS = 9, 6  # the strips of rows that are looked at, and the rows in each
+_STRIPS = 9  # of neighbouring detector rows, in each of which the axis is estimated
+_MOST_ROWS = 6  # in a strip
 _LEAST_TILT = 0.3  # bins from the first row to the last
 _STEEPEST = 1.5  # bins a row
 _FAR_OFF = 0.62  # the share of the detector on one side of the axis, from which a scan is meant to see a wider object

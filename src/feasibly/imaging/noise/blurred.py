@@ -42,9 +42,8 @@ def _periodogram(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 def _passed(psf: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """|H|^2 as a periodogram sees it, with its zeros partly filled by the taper."""
-    down, across = (
-        np.exp(-2j * np.pi * np.outer(np.arange(n), np.arange(k)) / n) for n, k in zip(shape, psf.shape, strict=True)
-    )
+    down = np.exp(-2j * np.pi * np.outer(np.arange(shape[0]), np.arange(psf.shape[0])) / shape[0])
+    across = np.exp(-2j * np.pi * np.outer(np.arange(shape[1]), np.arange(psf.shape[1])) / shape[1])
     power = np.abs(down @ psf @ across.T) ** 2
     for axis in (0, 1):
         power = (4 * power + np.roll(power, 1, axis) + np.roll(power, -1, axis)) / 6

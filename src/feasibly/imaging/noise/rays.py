@@ -9,12 +9,14 @@ import numpy as np
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rows import median_of_sorted, row_noise, scatter
 
-_STRIPS, _LEVELS = 8, 3  # stretches of the detector, and groups of like attenuation in each
+_STRIPS = 8  # of neighbouring bins, across the detector
+_LEVELS = 3  # groups of similar attenuation in each strip
 _LEAST_GROUP = 40  # samples
 _MOST_VIEWS = 96
 _DEEPEST = 12.0  # a range of line integrals beyond this is in other units than nature's
 _GRID_ERROR = 0.01  # of the height of a view
-_LEAST_RANGE, _MOST_RANGE = 1.8, 1000.0  # of the variances
+_LEAST_RANGE = 1.8  # variances within this ratio are taken to be equal
+_MOST_RANGE = 1000.0  # the ratio at which they are clipped
 
 
 def _terms(levels: np.ndarray, places: np.ndarray) -> np.ndarray:

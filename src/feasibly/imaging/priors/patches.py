@@ -68,10 +68,8 @@ def _halved(backend: Backend, image: Array) -> Array:
 def _doubled(backend: Backend, image: Array, shape: tuple[int, ...]) -> Array:
     """The lower half of the frequencies, at twice the size."""
     for axis in (3, 2):
-        coarse, index = backend.arange(image.shape[axis]), backend.arange(shape[axis])
-        image = 0.5 * image + 0.25 * (
-            mirrored(backend, image, axis, coarse - 1) + mirrored(backend, image, axis, coarse + 1)
-        )
+        old, index = backend.arange(image.shape[axis]), backend.arange(shape[axis])
+        image = 0.5 * image + 0.25 * (mirrored(backend, image, axis, old - 1) + mirrored(backend, image, axis, old + 1))
         near, far = (mirrored(backend, image, axis, at) for at in (index // 2, index // 2 - 1 + 2 * (index % 2)))
         image = 0.75 * near + 0.25 * far
     return image

@@ -14,7 +14,8 @@ from feasibly.imaging.ct.preprocessing.profiles import end_levels
 #: The largest error, in bins, of an axis that is called found. Errors are stated at about twice their true size.
 FOUND = 0.35
 _PRECISE = 0.12  # an error that no search could improve on
-_COARSE, _FINER = 28, (48, 76, 120)  # cells across the detector
+_COARSE = 28  # cells across the detector, in the first search
+_FINER = (48, 76, 120)  # the same in each refinement
 _SHARP = 5e-4  # of the detector: coarse images tell no finer
 _FINEST = 0.03  # of a cell: the least error of a search with coarse images
 _CLEARLY_BETTER = 0.8  # as a ratio of misfits
@@ -81,9 +82,8 @@ def _refined(evidence: Evidence, start: Estimate) -> Estimate:
             break
         found.append(one._replace(error=math.hypot(2 * one.error, floor)))
         if not math.isfinite(best.error):
-            found += [
-                conjugate for conjugate in from_conjugate_rays(evidence, one.center) if math.isfinite(conjugate.error)
-            ]
+            conjugates = from_conjugate_rays(evidence, one.center)
+            found += [estimate for estimate in conjugates if math.isfinite(estimate.error)]
         best = pooled(found)
         if (len(found) > 1 and best.error < FOUND / 1.5) or best.error > 2 * floor / _FINEST or cells >= evidence.bins:
             break

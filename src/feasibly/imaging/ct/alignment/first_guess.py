@@ -72,9 +72,9 @@ def _mirror_point(first: np.ndarray, second: np.ndarray) -> float:
 
     first, second = (gaussian_filter1d(views, 1.5, order=1, mode="nearest") for views in (first, second))
     ones, bins = np.ones_like(first), first.shape[1]
-    cross, a, b = (
-        fftconvolve(p, q, axes=1).sum(axis=0) for p, q in ((first, second), (first**2, ones), (ones, second**2))
-    )
+    cross = fftconvolve(first, second, axes=1).sum(axis=0)
+    a = fftconvolve(first**2, ones, axes=1).sum(axis=0)
+    b = fftconvolve(ones, second**2, axes=1).sum(axis=0)
     score = (-2 * cross / (a + b + 1e-3 * (a + b).max() + 1e-300))[bins // 6 : 2 * bins - 1 - bins // 6]
     best = int(np.clip(score.argmax(), 1, len(score) - 2))
     before, peak, after = score[best - 1 : best + 2]

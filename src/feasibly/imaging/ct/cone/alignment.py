@@ -19,7 +19,8 @@ from feasibly.imaging.ct.volume import Volume
 from feasibly.operators import ConeBeam
 from feasibly.operators.base import Operator
 
-_FEWEST, _MOST, _BINS_A_CELL = 28, 128, 6  # cells across the detector
+_FEWEST, _MOST = 28, 128  # cells across the detector
+_BINS_A_CELL = 6  # between those limits
 _LEAST_GRID = 8  # cells each way, without which nothing is tried
 _BLUR = 0.55  # in cells
 _NUDGE = 0.15  # cells by which a trial moves the axis, in the middle or at the ends
@@ -77,17 +78,14 @@ class Alignment:
         self.scan, self.level, self.axis = scan, level, scan.axis
         self.width = width = max(max(rows, bins) / min(max(max(rows, bins) // _BINS_A_CELL, _FEWEST), _MOST), 1)
         self.origin = np.array([level, center + tilt * (level - (rows - 1) / 2)]) / width
-        down, across = (
-            np.arange(1.5, (size - 1) / width - 1.4) - at for size, at in zip((rows, bins), self.origin, strict=True)
-        )
-        if mean.is_truncated and len(
-            across
-        ):  # rays without a conjugate would favour an axis that leaves more of them so
+        down = np.arange(1.5, (rows - 1) / width - 1.4) - self.origin[0]
+        across = np.arange(1.5, (bins - 1) / width - 1.4) - self.origin[1]
+        # Rays without a conjugate would favour an axis that leaves more rays unpaired.
+        if mean.is_truncated and len(across):
             across = across[np.abs(across) <= min(-across[0], across[-1]) + 0.5]
         used = np.flatnonzero(live_views(mean.y))
-        self.coarse = (
-            _coarse_views(scan, used, width) if min(len(down), len(across), len(used)) >= _LEAST_GRID else None
-        )
+        is_enough = min(len(down), len(across), len(used)) >= _LEAST_GRID
+        self.coarse = _coarse_views(scan, used, width) if is_enough else None
         if self.coarse is None:
             return
         self.grid, self.arm, self.source = (down, across), rows / width / 2, scan.orbit.fan[1] / width

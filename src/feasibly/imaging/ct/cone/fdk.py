@@ -30,17 +30,14 @@ def _shares(orbit: Orbit, fan_angles: np.ndarray) -> np.ndarray:
     steps[order] = (gaps + np.roll(gaps, 1)) / 2
 
     def trust(angles: np.ndarray, in_fan: np.ndarray) -> np.ndarray:
-        room = np.minimum(in_fan - fan_angles[0], fan_angles[-1] - in_fan) / (np.ptp(fan_angles) or 1) + 0.5 / len(
-            fan_angles
-        )
+        to_edge = np.minimum(in_fan - fan_angles[0], fan_angles[-1] - in_fan)
+        room = to_edge / (np.ptp(fan_angles) or 1) + 0.5 / len(fan_angles)
         past = (angles - first + steps.min() / 2) % (2 * np.pi)
         inward = 1 if orbit.is_whole_turn() else np.minimum(past, span + steps.min() - past) / _FADING
         return np.sin(np.pi / 2 * np.clip(inward, 0, 1)) ** 2 * np.sin(np.pi / 2 * np.clip(4 * room, 0, 1)) ** 2
 
-    direct, conjugate = (
-        trust(orbit.angles[:, None], fan_angles),
-        trust(orbit.angles[:, None] + np.pi - 2 * fan_angles, -fan_angles),
-    )
+    direct = trust(orbit.angles[:, None], fan_angles)
+    conjugate = trust(orbit.angles[:, None] + np.pi - 2 * fan_angles, -fan_angles)
     return steps[:, None] * direct / np.maximum(direct + conjugate, 1e-300)
 
 
@@ -71,9 +68,8 @@ def back_projection(scan: ConeScan, slices: range, rows: range, chunks: RowChunk
     seeing, last = scan.rows_seeing(slices), len(layout.chunks) - 1
     lacking = rows.start - seeing.start, seeing.stop - rows.stop
     is_cut = scan.covered[0] or rows.start > 0, scan.covered[1] or rows.stop < len(scan.rows)
-    before, after = (
-        cut * -(-min(max(count, 0), len(slices)) // CHUNK_ROWS) for cut, count in zip(is_cut, lacking, strict=True)
-    )
+    extra = [-(-min(max(count, 0), len(slices)) // CHUNK_ROWS) for count in lacking]
+    before, after = is_cut[0] * extra[0], is_cut[1] * extra[1]
     values = {}
     for index in chunks.projector.own:
         (y, weights), span = chunks.samples(index), layout.chunks[index]

@@ -13,9 +13,14 @@ from feasibly.operators import ConeBeam
 #: Rows whose faults are judged together. It does not depend on the ranks or the memory, so neither does the result.
 CHUNK_ROWS = 8
 _THINNEST = 4  # slices in a slab that waits on disk
-# Copies at the peak: of a rank's slices and rows if all stay in memory, and else of one slab and one run of rows.
-_VOLUMES, _OWN_ROWS, _SEEN_ROWS, _SLABS, _CHUNKS = 24, 4, 5, 26, 16
-_PLANES, _SINOGRAMS = 12, 60  # whatever the cuts
+# Copies in memory at the peak.
+_VOLUMES = 24  # of a rank's slices, if all stay in memory
+_OWN_ROWS = 4  # of a rank's detector rows, likewise
+_SEEN_ROWS = 5  # of the rows that see the slices in memory
+_SLABS = 26  # of one slab, if the others wait on disk
+_CHUNKS = 16  # of one chunk of rows, whatever the cuts
+_PLANES = 12  # of one slice, likewise
+_SINOGRAMS = 60  # of one row, likewise
 _STRIPE_VIEWS = 80  # the table for rings is as large as so many views
 _ROLL_BYTES = 640  # for each pixel of a rolled detector, while its interpolation is set up
 

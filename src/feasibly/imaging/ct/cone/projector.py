@@ -81,9 +81,8 @@ class Projector(Operator):
             for run, block in self._runs(slab):
                 y, first = block._forward(piece), self.layout.chunks[run[0]].start
                 for index in run:
-                    add(
-                        index, y[:, self.layout.chunks[index].start - first : self.layout.chunks[index].stop - first, :]
-                    )
+                    rows = self.layout.chunks[index]
+                    add(index, y[:, rows.start - first : rows.stop - first, :])
                 del y
         for index, part in self._traded(sums, to_owners=True):
             add(index, part)

@@ -57,9 +57,8 @@ class ConeRun:
     def __init__(self, scan: ConeScan, job: Job, budget: Budget, workers: Workers) -> None:
         backend, communicator = job.backend, workers.communicator
         if communicator is not None:  # the ranks must agree on these even if their rounding differs
-            scan.axis, scan.side, scan.margin, scan.covered = communicator.share(
-                (scan.axis, scan.side, scan.margin, scan.covered)
-            )[0]
+            found = scan.axis, scan.side, scan.margin, scan.covered
+            scan.axis, scan.side, scan.margin, scan.covered = communicator.share(found)[0]
         self.scan, (self.span, self.rows, self.window) = scan, scan.extent(backend.slabs)
         beam, dtype = scan.beam(self.span, self.rows), to_host(job.place(np.zeros(1, scan.source.dtype))).dtype
         budget = budget.within(backend.free_bytes() * backend.slabs)
@@ -155,9 +154,8 @@ class ConeRun:
             if communicator is None:
                 yield from next(own)
                 continue
-            with contextlib.closing(
-                communicator.collect((next(own), None) if rank == communicator.rank else None)
-            ) as arrivals:
+            collected = communicator.collect((next(own), None) if rank == communicator.rank else None)
+            with contextlib.closing(collected) as arrivals:
                 for slab, _ in arrivals:
                     yield from slab
 
