@@ -1,4 +1,4 @@
-"""The check's rules for what the user must be warned of."""
+"""The warnings of the final check: a misfit above the noise, and limits that the data contradicts."""
 
 import math
 

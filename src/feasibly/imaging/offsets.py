@@ -1,8 +1,8 @@
-"""Errors that a whole view or a whole bin shares, as unknowns beside the image.
+"""Offsets that a whole view or a whole bin shares, eliminated by variable projection.
 
-For any image the best offsets have a formula, so they are eliminated: the misfit is that of the residual less its
-offsets (variable projection). The kinds are eliminated in turn, each from what the others leave, which keeps the map
-from a residual to its weighted remainder symmetric and positive.
+For any image the best offsets have a closed form, so the misfit is that of the residual less its offsets. The kinds are
+eliminated in turn, each from what the others leave, which keeps the map from a residual to its weighted remainder
+symmetric and positive.
 """
 
 from collections.abc import Sequence

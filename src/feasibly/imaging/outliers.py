@@ -1,4 +1,4 @@
-"""Leaving out the samples that a fit misses by far."""
+"""Outlier rejection: leaving out the samples with very large residuals."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -38,7 +38,7 @@ def confirmed(suspects: np.ndarray, array: np.ndarray, test: Callable[[np.ndarra
 
 
 def is_worst(squares: np.ndarray) -> np.ndarray:
-    """A fit that is bent toward a fault misses its neighbours too, by less."""
+    """Whether a residual is over half the largest near it. A fit bent toward an outlier misses its neighbours too."""
     return squares[:, 2, 2] > np.nanmax(squares, axis=(1, 2)) / 2
 
 
@@ -56,7 +56,7 @@ def _misses(backend: Backend, chunk: Chunk, predicted: Array, photon: float) -> 
 
 
 def misses_of(data: DataTerm, x: Array) -> Misses:
-    """The residual's sizes where the noise has its mean variance, and 0 for what is left out already."""
+    """The absolute residuals, scaled to the noise's mean variance, and 0 for what is left out already."""
     misfit = data.misfit
     return data.chunks.on_host(misfit.each(_misses, misfit.predicted(x), float(data.model.noise.photon))[0])
 

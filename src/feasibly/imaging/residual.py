@@ -1,4 +1,4 @@
-"""What an image leaves of the data."""
+"""The residual of an image, and its misfit with and without offsets."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""L-BFGS that starts from a guess M at the inverse Hessian, in place of a multiple of the identity.
+"""Preconditioned L-BFGS: the initial inverse Hessian is an operator M, in place of a multiple of the identity.
 
 The stored falls are M y, and every product of falls and displacements has M between them. So a step applies M once.
 """

@@ -1,4 +1,4 @@
-"""A symmetric filter of images or stacks, given by what it multiplies each frequency with."""
+"""A symmetric filter of images or stacks, given by its frequency response."""
 
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend, tuned
@@ -7,7 +7,7 @@ from feasibly.operators.base import Operator
 
 @tuned
 def filtered(backend: Backend, planes: Array, factors: Array, sizes: Shape, dct: Array | None) -> Array:
-    """Planes are padded with zeros to these sizes. Across them, the frequencies are the rows of `dct`, if any."""
+    """An FFT filter in each plane, zero-padded to these sizes. Across planes the transform is `dct`, if given."""
     xp, (count, rows, columns) = backend.xp, planes.shape
 
     def mixed(stack: Array, *, back: bool) -> Array:

@@ -1,4 +1,4 @@
-"""Averaging each pixel with those nearby that look alike, which clears the ripples that patches leave beside edges."""
+"""Non-local means with single-pixel distances, which clears the ringing that DCT shrinkage leaves beside edges."""
 
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend, tuned

@@ -1,4 +1,4 @@
-"""What shrinking the cosine transforms of all sliding patches removes from an image."""
+"""Sliding-window DCT shrinkage: the part of an image that it removes."""
 
 import functools
 from collections.abc import Callable
@@ -38,12 +38,12 @@ def mirrored(backend: Backend, array: Array, axis: int, indices: Array) -> Array
 
 @tuned
 def patch_removal(backend: Backend, x: Array, guide: Array, floor: Array, precisions: Array, rule: Shrinkage) -> Array:
-    """The mean over all patches of the part 1 / (1 + precisions p^2 / floor) of each coefficient.
+    """The mean over all patches of the part 1 / (1 + precisions p^2 / floor) of each DCT coefficient.
 
-    x and the guide, whose coefficients are p, are real (planes, rows, columns). The floors, each a plane or 1 x 1,
-    are dealt out to the planes in turn, and a patch has that of its middle. The 8 x 8 precisions go to equal runs of
-    planes; one whose first entry is 0 leaves the patches' means alone. The borders are mirrors, which makes the
-    unweighted map symmetric.
+    x and the guide, whose coefficients are p, are real (planes, rows, columns). The floors, each a plane or 1 x 1, are
+    dealt out to the planes in turn, and a patch has that of its middle. The 8 x 8 tables of precisions, or inverse
+    variances, go to equal runs of planes; one whose first entry is 0 leaves the patches' means alone. The borders are
+    mirrors, which makes the unweighted map symmetric.
     """
     xp, (planes, height, width) = backend.xp, x.shape
     down, across = (height + 2 * SIDE - 2) // SIDE, (width + 2 * SIDE - 2) // SIDE

@@ -77,7 +77,7 @@ def _scatter(backend: Backend, values: Array, rays: Rays, shape: Shape) -> Array
 
 
 def _fetch(backend: Backend, values: Array, rays: Rays, shape: Shape) -> Array:
-    """At most two rays of a view touch a pixel, so each pixel can fetch its own shares."""
+    """Pixel-driven back-projection. At most two rays of a view touch a pixel, so it needs no scatter."""
     xp, slices, bins, steps = backend.xp, values.shape[0], rays.bins, rays.steps
     assert bins is not None and steps is not None
     views = _padded(backend, xp.reshape(values, (slices, -1, bins)))

@@ -20,7 +20,7 @@ from feasibly.sets.tolerance import size_share, worst_breach
 class PatchBall(Family):
     """Images for which the sum of ``c**2 / (p**2 + floor)`` is at most ``radius**2``.
 
-    Here c and p are the cosine transforms of x and of the pilot in sliding patches of 8 x 8, or 4 x 8 x 8 in a
+    Here c and p are the DCTs of x and of the pilot in sliding patches of 8 x 8, or 4 x 8 x 8 in a
     stack, without a patch's mean. Channels are transformed too, which parts brightness from colour. The sum is
     divided by the number of patches that hold a pixel, so an image as rough as the pilot adds up to at most 1 a pixel.
     It has no exact projection, so whatever `tol` is, the radius may be exceeded by at most a share `rtol`.

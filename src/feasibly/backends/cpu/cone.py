@@ -1,4 +1,4 @@
-"""The cone beam's pair of projections, with a column of voxels in the lanes. Nothing is gathered or scattered.
+"""Cone-beam forward and back-projection, with a column of voxels in the lanes. Nothing is gathered or scattered.
 
 The volume is taken a tile of columns at a time, which stays in the second-level cache while all views cross it. Rows
 lie about a slice apart, so the slices that sixteen rows meet are in a few loads, each shifted by one from the last.

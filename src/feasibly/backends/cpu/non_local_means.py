@@ -1,4 +1,4 @@
-"""The weighted mean over neighbours that look alike, sixteen pixels at a time."""
+"""Non-local means, sixteen pixels at a time."""
 
 from typing import Any
 

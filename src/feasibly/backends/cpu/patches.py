@@ -1,4 +1,4 @@
-"""Shrinking the cosine transforms of all sliding 8 x 8 patches, sixteen neighbouring patches at a time.
+"""Shrinking the DCT of all sliding 8 x 8 patches, sixteen neighbouring patches at a time.
 
 A strip of patches walks down a tile. Each row is transformed once, and serves the eight patches that hold it.
 """

@@ -1,4 +1,4 @@
-// Shrinking the cosine transforms of all sliding 8 x 8 patches, and averaging over neighbours that look alike.
+// Shrinking the DCT of all sliding 8 x 8 patches, and non-local means.
 
 __device__ index_t mirrored(index_t i, index_t size) {
     if (i >= 0 && i < size) return i;

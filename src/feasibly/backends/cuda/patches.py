@@ -1,4 +1,4 @@
-"""The patch prior's two filters."""
+"""The patch prior's two filters: DCT shrinkage and non-local means."""
 
 import math
 from typing import Any

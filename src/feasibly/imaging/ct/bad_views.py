@@ -1,4 +1,4 @@
-"""The faults of a scan that only the fit finds: whole views, and lone samples."""
+"""Outliers that only the residual of a fit shows: whole views, and lone samples."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ _MOST_VIEWS = 0.1  # the share that may be left out
 
 
 def _unfitting(data: DataTerm, misses: np.ndarray, sigma: float) -> np.ndarray:
-    """Of (views, bins), the views that are missed far more than the others, and not only in a few places."""
+    """Of (views, bins), the views whose residual is far above the others', and not only in a few places."""
     sizes, used = np.quantile(misses, 0.8, axis=1), np.count_nonzero(misses, axis=1) > 0
     if used.sum() < 1 / _MOST_VIEWS or misses.shape[1] < 2:
         return Outliers().rows

@@ -1,4 +1,4 @@
-"""Going on from a checkpoint whose axis and faults may have been found otherwise, or that records no axis."""
+"""Resuming a checkpoint that records no axis, or whose axis and faults differ from those found now."""
 
 import math
 from collections.abc import Iterator

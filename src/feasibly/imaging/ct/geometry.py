@@ -1,4 +1,4 @@
-"""Where a scan's rays go."""
+"""The geometry of a scan: its angles and its rays."""
 
 import math
 from typing import Any, NamedTuple

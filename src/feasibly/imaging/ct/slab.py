@@ -39,7 +39,7 @@ class Slicewise(Operator):
 
 
 def joined_rows(models: Sequence[ForwardModel], level: float) -> tuple[Samples, Noise, Any]:
-    """Their samples, noise and offsets. A row with more noise than the `level` counts for less, as a dim ray does."""
+    """Their samples, noise and offsets. A row with more noise than the `level` is weighted down, as a dim ray is."""
     shape, real = models[0].samples.values.shape, models[0].samples.values.dtype
 
     def stacked(parts: Sequence[Any], usual: Any) -> np.ndarray | None:

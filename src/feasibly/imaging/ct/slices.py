@@ -117,7 +117,7 @@ class Slice(NamedTuple):
         return min(self.side, self.cleaned.y.shape[1]) >= 256
 
     def _coarse_start(self, job: Job) -> np.ndarray:
-        """A start from the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
+        """A multigrid start: the same scan with bins and pixels twice as wide, where a pass costs a quarter."""
         limits = 2 * self.limits[0], 2 * self.limits[1]
         half = Slice(self.cleaned.halved(), self.orbit.binned(2), self.side // 2, (self.center - 0.5) / 2, limits)
         deeper = half._can_halve()

@@ -36,7 +36,7 @@ class Survey(NamedTuple):
 
 
 def _strips(read: Read, rows: range, most: int = _STRIPS) -> dict[float, np.ndarray]:
-    """Means of a few neighbouring rows, by how many rows they are from the middle."""
+    """The means of strips of neighbouring detector rows, keyed by their distance in rows from the middle."""
     count, strips = min(max(len(rows) // 32, 1), _MOST_ROWS), {}
     for part in np.array_split(np.arange(len(rows)), min(most, len(rows))):
         chosen = part[(len(part) - count) // 2 :][:count]
@@ -48,7 +48,7 @@ def _strips(read: Read, rows: range, most: int = _STRIPS) -> dict[float, np.ndar
 
 
 def _line(places: np.ndarray, centers: np.ndarray, errors: np.ndarray, rows: int) -> Axis:
-    """The line that most of the strips' estimates lie on. It is upright unless they plainly say otherwise."""
+    """A robust line through the strips' estimates of the axis. It has no tilt unless they clearly show one."""
     errors = np.hypot(errors, 0.05)
     pairs = itertools.combinations(range(len(places)), 2)
     tilts = [(k, 0.0) for k in range(len(places))]

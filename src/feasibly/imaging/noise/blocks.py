@@ -1,4 +1,4 @@
-"""The cosine transforms of a sample of a picture's 8 x 8 blocks, and the power of the calmest."""
+"""The DCT of a sample of a picture's 8 x 8 blocks, and the power of the calmest: those with the least texture."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ _MOST_BLOCKS = 12_000
 _FEWEST_BLOCKS = 64
 _OBJECT = 12  # times the power of the calmest blocks
 _DOWN, _ACROSS = (axis.ravel() for axis in np.indices((SIDE, SIDE)))
-#: Each cosine's ring of frequencies: 0 for the mean, then from 1, the lowest, to 6.
+#: Each DCT coefficient's ring of frequencies: 0 for the mean, then from 1, the lowest, to 6.
 RING = np.digitize(np.hypot(_DOWN, _ACROSS), [0.5, 1.9, 2.9, 4.4, 6.4, 8])
 #: The mean squared frequency of each ring.
 SQUARED_RADII = np.bincount(RING, _DOWN**2 + _ACROSS**2) / np.bincount(RING)
@@ -60,7 +60,7 @@ def cut_blocks(image: np.ndarray, basis: np.ndarray) -> ImageBlocks | None:
 
 
 def calm_order(power: np.ndarray, expected: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each half of the cosines: that half, and the blocks from the calmest on as the other half shows them.
+    """For each half of the DCT coefficients: that half, and the blocks sorted by their power in the other half.
 
     Noise makes a block's coefficients nearly independent, so choosing by one half does not bias the other.
     """

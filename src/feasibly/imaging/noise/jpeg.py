@@ -12,7 +12,7 @@ _PER_EXCESS = 5.3  # a pixel's variance, for each unit of power that the seams a
 def seam_variance(plane: np.ndarray) -> float:
     """About the variance of a pixel's error; 0 if there are no seams. The picture may have been cropped since.
 
-    JPEG rounds the two highest cosines of its blocks to 0. A run of eight pixels that spans a seam has them again.
+    JPEG rounds the two highest DCT frequencies of its blocks to 0. Eight pixels that span a seam have them again.
     """
     if min(plane.shape) < 32:
         return 0.0

@@ -1,4 +1,4 @@
-"""How the noise's variance depends on brightness: not at all, as photons make it, or as a camera has encoded it."""
+"""The noise level function: a variance that is constant, Poisson-Gaussian, or shaped by a camera's encoding."""
 
 import itertools
 from typing import NamedTuple

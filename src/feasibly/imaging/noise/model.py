@@ -13,5 +13,5 @@ class Noise(NamedTuple):
     #: Each sample's variance over the mean variance, if they differ. It broadcasts to the data.
     relative_variance: np.ndarray | None = None
     photon: float = 0.0  # what one photon adds to a sample, if the variance grows with the signal
-    #: For pictures, (channels, 8, 8): the variance of each cosine of a patch where `relative_variance` is 1.
+    #: For pictures, (channels, 8, 8): the variance of each DCT coefficient of a patch where `relative_variance` is 1.
     dct_variances: np.ndarray | None = None

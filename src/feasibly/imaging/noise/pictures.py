@@ -15,12 +15,12 @@ from feasibly.operators.patches import SIDE, dct_matrix
 _SAMPLED = 200_000  # pixels, for the channels' correlation
 _SEAMS = 1.8  # JPEG's errors lie in the low frequencies, where they count about this many times
 _CAUTION = 1.1  # too low a level costs about four times as much as one that is too high
-_LEAST_UNEVEN = 0.15  # the relative spread of the variances that is worth the more cautious rounds
+_LEAST_UNEVEN = 0.15  # the relative spread of the variances that is worth more cautious plug-and-play rounds
 _MOST_UNEVEN = 10  # within reach of a patch: with more, the steps toward the data are too inexact
 
 
 class NoiseSurvey(NamedTuple):
-    """The noise of channels that are treated together. A coefficient has `dct_variances` times the curve."""
+    """The noise of channels treated together. A DCT coefficient's variance is `dct_variances` times the curve."""
 
     channels: slice
     dct_variances: np.ndarray  # (channels, 8, 8), after mixing them
@@ -130,7 +130,7 @@ def noise_of(
 
 
 def noise_in_tile(image: np.ndarray, surveys: list[NoiseSurvey], whole: Noise, *, blurred: bool) -> Noise:
-    """As uneven as the whole's, and with the same corrections of its level."""
+    """A tile's noise, with the whole picture's model of relative variance and the same corrections of its level."""
     if whole.relative_variance is None or whole.dct_variances is None:
         return whole
     in_tile = noise_of(image, surveys, blurred=blurred, least_uneven=0.0)

@@ -13,7 +13,7 @@ def median_of_sorted(values: np.ndarray) -> float:
 
 
 def scatter(values: np.ndarray) -> float:
-    """The standard deviation about 0, from the median size. NaN is left out."""
+    """A robust standard deviation about 0, from the median absolute value. NaN is left out."""
     sizes = np.abs(values[np.isfinite(values)])
     sizes.sort()
     return float(_MEDIAN_TO_SIGMA * median_of_sorted(sizes)) if sizes.size else 0.0

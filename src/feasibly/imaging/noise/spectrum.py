@@ -1,4 +1,4 @@
-"""Noise that neighbours share: how much of the calmest blocks' power is noise, frequency by frequency.
+"""Spatially correlated noise: how much of the calmest blocks' DCT power is noise, frequency by frequency.
 
 Toward low frequencies the power of noise levels off, and that of texture rises ever faster. Noise is also the same
 in the calmest blocks as in many others, and texture is not.
@@ -19,7 +19,7 @@ _SLOWING, _CHROMA_SLOWING = 0.6, 2.5  # the most that a low ring's slope may be,
 
 
 class Spectrum(NamedTuple):
-    dct_variances: np.ndarray  # the variances of a block's 64 cosines
+    dct_variances: np.ndarray  # of a block's 64 coefficients
     most: float  # the calmest blocks' power in ring 2, noise or not
     trust: float  # from 0 to 1, that what is not white in them is noise
     is_flat: bool = False  # whether they are plainly white, and not just taken to be
@@ -74,7 +74,7 @@ def noise_spectrum(power: np.ndarray, pixels: int, brightness: Spectrum | None =
 
 
 def colour_dct_variances(power: np.ndarray, pixels: int) -> tuple[Spectrum, np.ndarray]:
-    """The brightness's spectrum, and the dct_variances of all channels."""
+    """The brightness's spectrum, and the variances of the DCT coefficients in all channels."""
     brightness = noise_spectrum(power[0], pixels)
     dct_variances = np.array(
         [brightness.dct_variances, *(noise_spectrum(chroma, pixels, brightness).dct_variances for chroma in power[1:])]

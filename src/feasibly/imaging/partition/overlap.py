@@ -40,7 +40,7 @@ class Spans(NamedTuple):
         return np.maximum(np.minimum(*ends), 0.0)
 
     def weights(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of a span's entries, and what the earlier spans have there. Those of all spans add up to 1."""
+        """The blending weights of a span's entries, and the sum of the earlier spans' there. All add up to 1."""
         span, near = self.span(index), range(max(index - 3, 0), min(index + 4, len(self.starts)))
         ramps = np.array([self._ramp(other)[span] for other in near])
         shares = ramps / ramps.sum(axis=0)
@@ -48,7 +48,7 @@ class Spans(NamedTuple):
 
 
 def fading(grid: Sequence[Spans], place: Sequence[int]) -> np.ndarray:
-    """The share of the way from the earlier pieces' mean to this piece. Unlike a weighted sum, it passes no limit."""
+    """This piece's weight in a running mean of the pieces. Unlike a weighted sum, that stays within the limits."""
     weight, all_so_far = np.ones((), np.float32), np.ones((), np.float32)
     for axis, index in zip(grid[::-1], place[::-1], strict=True):
         weights, earlier = (part.astype(np.float32).reshape(-1, *[1] * weight.ndim) for part in axis.weights(index))

@@ -1,4 +1,4 @@
-"""Where trees of arrays wait between their uses: on their backend, or in a temporary file."""
+"""Stores for trees of arrays between their uses: on their backend, or spilled to a temporary file."""
 
 import collections
 import contextlib
@@ -18,7 +18,7 @@ from feasibly.files.errors import system_fault
 
 
 class Store:
-    """Leaves them where they are."""
+    """The store that leaves arrays on their backend."""
 
     def put(self, tree: Any) -> Any:
         return tree
@@ -45,7 +45,7 @@ class _Kept(NamedTuple):
 
 
 class SpillFile(Store):
-    """One file without a name. A place in it is used again once nothing refers to what was put there."""
+    """The store in an unnamed temporary file. A slot is reused once nothing refers to what was put there."""
 
     def __init__(self, backend: Backend, folder: Path | None) -> None:
         self.backend, self.folder, self._end = backend, folder or tempfile.gettempdir(), 0

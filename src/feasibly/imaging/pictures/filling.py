@@ -66,7 +66,7 @@ def smooth_fill(
 
 
 class _Continuation(Prior):
-    """Plug-and-play where the data step puts the known pixels back. It carries edges and stripes across a hole."""
+    """Plug-and-play inpainting, whose data step restores the known pixels. It continues edges across a hole."""
 
     def __init__(self, job: Job, plan: Plan, y: np.ndarray, hole: np.ndarray, axes: Shape) -> None:
         self.job, self.plan, self.y, self.hole, self.axes = job, plan, y, hole, axes

@@ -97,7 +97,7 @@ class Overview(NamedTuple):
         return model._replace(contrast=self.character.contrast, counted=core, outlier_rule=rule, smoothing=smoothing)
 
     def loudness(self, model: ForwardModel) -> float:
-        """A tile's noise over the whole's."""
+        """The ratio of a tile's noise level to the whole picture's."""
         return model.noise.level / self.character.noise.level if self.character.noise.level else 1.0
 
 

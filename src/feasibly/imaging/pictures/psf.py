@@ -1,4 +1,4 @@
-"""A point-spread function as the user gave it, checked, and mended where the fault is plain."""
+"""Checking the user's point-spread function, and correcting it where the fault is clear."""
 
 from typing import Any
 
@@ -64,7 +64,7 @@ def reaches(psf: np.ndarray) -> list[float]:
 
 
 def _without_pedestal(psf: np.ndarray) -> np.ndarray | None:
-    """A spot's own tail falls toward the corners, and a camera's offset does not."""
+    """Without a constant background. A spot's tail falls toward the corners, and a camera's offset does not."""
     from scipy.ndimage import binary_dilation, binary_propagation
 
     if psf.ndim < 2 or min(psf.shape[-2:]) < 7:

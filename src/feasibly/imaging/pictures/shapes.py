@@ -1,4 +1,4 @@
-"""Telling solid shapes, whose sharp outlines total variation restores better than patches do."""
+"""Detecting piecewise-constant images, whose sharp outlines total variation restores better than patches do."""
 
 import numpy as np
 

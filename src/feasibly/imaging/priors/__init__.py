@@ -1,1 +1,1 @@
-"""What an image is taken to be like. Each prior is a step rule, which the runner drives."""
+"""The priors. Each is a step rule, which the runner drives."""

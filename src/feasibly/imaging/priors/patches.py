@@ -31,7 +31,7 @@ _AFTER_DENOISING = NonLocalMeans(0.5, 0.6, stride=1)
 
 
 def _thresholded(backend: Backend, y: Array, floor: Array, dct_variances: np.ndarray, stride: int = 1) -> Array:
-    """Without the coefficients that noise alone might give. Its variance is the floor times `dct_variances`."""
+    """Smoothed hard thresholding of the DCT. The noise's variance is the floor times `dct_variances`."""
     rule = Shrinkage(steep=True, weighted=True, stride=stride)
     return y - removed_from(backend, y, y, floor, 1 / (_THRESHOLD**2 * dct_variances), rule)
 
@@ -83,7 +83,7 @@ def _coarser(dct_variances: np.ndarray) -> np.ndarray:
 
 
 def _at_all_scales(backend: Backend, y: Array, floor: Array, dct_variances: np.ndarray, scales: int) -> Array:
-    """A patch cannot tell slow noise from the scene, but a patch of a smaller copy can."""
+    """Multiscale denoising. A patch cannot tell low-frequency noise from the scene, but one of a halved copy can."""
     x = _guided(backend, y, _thresholded(backend, y, floor, dct_variances), floor, dct_variances)
     if scales == 1 or min(y.shape[2:]) < 2 * SIDE:
         return x

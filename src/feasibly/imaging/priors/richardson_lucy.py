@@ -1,8 +1,8 @@
 """Sharpening points of light on a sky, by Richardson-Lucy steps with Nesterov's momentum.
 
-Patches clear the sky of noise but leave a star too wide. These steps only gather light that is there, so the sky stays
-clear. A few help every star. Many bring it down to the width that all the stars share, which is right only if it
-is bright enough for the data to tell its place.
+The patch prior denoises the sky but leaves stars too wide. These steps are multiplicative, so an empty sky stays empty.
+A few help every star. Many narrow a star to the width that all share, which is right only if it is bright enough for
+the data to fix its position.
 """
 
 import math

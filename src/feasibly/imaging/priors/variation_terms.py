@@ -28,7 +28,7 @@ class HuberVariation(Family):
 class AugmentedLagrangian(Family):
     """A bound set that is met though its weight is small, by the method of multipliers.
 
-    It is shown x plus the scaled `multiplier` that has built up, and so pulls as hard as the other terms push.
+    Its distance is taken at x plus the scaled `multiplier`, which grows until it balances the other terms.
     """
 
     def __init__(self, family: Family, multiplier: Array) -> None:

@@ -1,4 +1,4 @@
-"""The bin onto which the rotation axis projects: estimated by formulas, and checked with coarse images."""
+"""Finding the centre of rotation: estimated from centroids and conjugate rays, and checked by trial reconstructions."""
 
 import math
 
@@ -19,19 +19,19 @@ _FINER = (48, 76, 120)  # the same in each refinement
 _SHARP = 5e-4  # of the detector: coarse images tell no finer
 _FINEST = 0.03  # of a cell: the least error of a search with coarse images
 _CLEARLY_BETTER = 0.8  # as a ratio of misfits
-_PLAIN = 2.0  # the depth of a valley that chance does not make
+_PLAIN = 2.0  # the `_depth` of a minimum that noise alone does not reach
 _UNSETTLED = 0.005  # the share of the data's detail that may be left for want of steps
 _UNEXPLAINED = 0.3  # the share of the data's detail that an image with the right axis may miss
 
 
 def _is_possible(evidence: Evidence, center: float) -> bool:
-    """At an end of the detector any data is explained. Nobody puts the axis at the end that sees less of the object."""
+    """Rules out an axis near an end, where any data fits, unless that end sees more of the object."""
     room, (left, right) = min(center, evidence.bins - 1 - center), end_levels(evidence.views).mean(axis=1)
     return room > 2.5 * evidence.bins / _COARSE or (room >= 0 and (left > right) == (center < evidence.bins / 2))
 
 
 def _candidates(evidence: Evidence) -> list[Estimate]:
-    """The formulas' estimates, the surest first. Those that agree are joined."""
+    """The estimates from centroids and conjugate rays, the most precise first. Those that agree are pooled."""
     centroid = from_centroids(evidence)
     if centroid is not None and centroid.error < _PRECISE and not evidence.truncated:
         return [centroid]
@@ -46,7 +46,7 @@ def _candidates(evidence: Evidence) -> list[Estimate]:
 
 
 def _depth(trials: Trials, center: float) -> float:
-    """The misfit beside this axis over its own; or 0 if its image does not explain the data."""
+    """The misfit of the neighbouring axes divided by this one's; or 0 if its image does not explain the data."""
     low, middle, high = trials.misfits(center, (-1.5, 0, 1.5))
     signal = trials.total - trials.noise
     is_beaten = min(low, high) < _CLEARLY_BETTER * middle - _UNSETTLED * signal
@@ -56,13 +56,16 @@ def _depth(trials: Trials, center: float) -> float:
 
 
 def _chosen(trials: Trials, candidates: list[Estimate]) -> Estimate | None:
-    """The surest that lies in a plain valley of the misfit, or else the surest that nothing speaks against."""
+    """The most precise candidate at a clear minimum of the misfit, or else the most precise that is not ruled out."""
     valleys = (one for one in candidates if _depth(trials, one.center) > _PLAIN)
     return next(valleys, None) or next((one for one in candidates if _depth(trials, one.center)), None)
 
 
 def _swept(trials: Trials) -> float | None:
-    """The deepest valley of the misfit. Toward the ends fewer rays have conjugates, so it falls there for any data."""
+    """The deepest local minimum in a grid search.
+
+    Toward the ends fewer rays have conjugates, so the misfit falls there for any data.
+    """
     centers = np.arange(1.5, trials.evidence.bins / trials.width - 1) * trials.width
     misfits = np.array([trials.misfits(center)[0] for center in centers.tolist()])
     rims = np.minimum(np.maximum.accumulate(misfits), np.maximum.accumulate(misfits[::-1])[::-1])
@@ -72,7 +75,7 @@ def _swept(trials: Trials) -> float | None:
 
 
 def _refined(evidence: Evidence, start: Estimate) -> Estimate:
-    """On finer and finer cells, until two estimates vouch for each other."""
+    """Trial reconstructions on finer and finer cells, until two estimates agree."""
     best, found = start, [start] if math.isfinite(start.error) else []
     for cells in _FINER:
         floor = _FINEST * max(evidence.bins / cells, 1)
@@ -95,7 +98,7 @@ def _first_guess(evidence: Evidence) -> float:
 
 
 def _kept_if_near(evidence: Evidence, best: Estimate) -> Estimate:
-    """The plain formula's axis, if the checks cannot tell it from their own.
+    """`first_guess`'s axis, if it is within the error of the best estimate.
 
     Moving the axis moves the image, so a scan keeps the axis of its older results wherever that is as good.
     """

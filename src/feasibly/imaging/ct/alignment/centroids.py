@@ -1,4 +1,4 @@
-"""The axis from the path of the centre of mass, which circles it. That takes views that hold the whole object."""
+"""The axis from the sinusoid of the views' centres of mass. The views must hold the whole object."""
 
 import math
 
@@ -11,7 +11,7 @@ LEAST_VIEWS = 5
 
 
 def _shadows(views: np.ndarray, noise: float) -> np.ndarray:
-    """The bins in and near each view's shadow. Noise far out in the air would pull with a long lever."""
+    """The bins in and near each view's shadow. Noise far out in the air would have high leverage on the centroid."""
     from scipy.ndimage import maximum_filter, uniform_filter1d
 
     width = 3 + views.shape[1] // 100 * 2

@@ -1,4 +1,4 @@
-"""The axis from rays that are measured twice: half a turn later, the same line is on the other side of the axis.
+"""The axis from conjugate rays: half a turn later, the same line is measured on the other side of the axis.
 
 A half turn has conjugates only at its seam, where the first view is nearly the mirror image of the last. The object has
 moved between them, by about as much as between the views on either side, and that motion is taken off.
@@ -37,7 +37,7 @@ def _sampled(profiles: np.ndarray, center: float, rim: float, way: int) -> np.nd
 
 
 def _pulls(first: np.ndarray, second: np.ndarray, free: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair of profiles: their difference times their slope, and how that grows as they shift apart.
+    """For each pair of profiles: their difference times their slope, and its derivative with respect to the shift.
 
     What is constant along the `free` axes does not count.
     """
@@ -119,7 +119,7 @@ class _Overlap:
         yield from _peaks(_slopes(self.sides, width), self.evidence.bins // 8)[:1]
 
     def estimates(self, center: float) -> Iterator[Estimate | None]:
-        """From what moves alone, which is blind to rings; and from all slopes, for an object that hardly changes."""
+        """One from what changes between views, which ignores rings; one from all slopes, for a nearly round object."""
         room = min(center, self.evidence.bins - 1 - center)
         for width in (width for width in (0.7, 2.0, 6.0) if width < 1 or width < room / 6):
             sides = [_smoothed(side, width) for side in self.sides]

@@ -1,4 +1,4 @@
-"""What the axis is found from, and what is said of it."""
+"""The views that the axis is estimated from, and the estimates."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
 
 
 def pooled(estimates: Sequence[Estimate]) -> Estimate:
-    """One from several that share their noise: no surer than the best, and less sure if they disagree."""
+    """Combine estimates with shared noise. The error is at least the best one's, and grows if they disagree."""
     centers, errors = np.array(estimates).T
     weights = (errors.min() + 0.01) ** 4 / (errors + 0.01) ** 4
     center = float(np.average(centers, weights=weights))
@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
         return self._replace(views=self.views[kept], orbit=self.orbit.of(kept))
 
     def parallel(self, center: float) -> tuple[np.ndarray, np.ndarray]:
-        """Views of parallel rays, with NaN for those that were not measured, and each ray's distance from the axis.
+        """Rebinned to parallel rays, with NaN for those not measured; and each ray's distance from the axis.
 
         An error in `center` only turns them all alike.
         """

@@ -1,4 +1,4 @@
-"""The axis by formulas, unchecked.
+"""A closed-form estimate of the axis, from centroids or opposite views, without a check.
 
 A version-1 checkpoint may know its problem by this guess, so it must not change by a bit.
 """
@@ -40,7 +40,7 @@ def _from_centroids(views: np.ndarray, turns: np.ndarray, fan: bool) -> float:
     bins = np.arange(views.shape[1])
     left, right = end_levels(views)
     mass = views - np.median(left + right) / 2
-    # Noise far out in the air would pull with a long lever, so only the shadow and as much again on each side count.
+    # Noise far out in the air has high leverage, so only the shadow and as much again on each side count.
     shadow = mass.max(axis=0) > 0.05 * mass.max()
     if not shadow.any() or not np.all((mass * shadow).sum(axis=1) > 0):
         return (views.shape[1] - 1) / 2

@@ -1,4 +1,4 @@
-"""Coarse images for trial axes, and how well each explains the data.
+"""Coarse FISTA reconstructions for trial axes, and the misfit of each.
 
 Every trial starts from nothing and takes the same steps, so that its misfit is a smooth function of the axis, and no
 axis is favoured by where the search has been. The steps are FISTA's (Beck and Teboulle, 2009). The misfit is weighted
@@ -32,7 +32,7 @@ def grouped(angles: np.ndarray, width: float) -> np.ndarray:
 
 
 def largest_gain(A: Operator, weighted: Weighting) -> float:
-    """A bound on the largest eigenvalue of the weighted misfit's curvature."""
+    """A bound on the largest eigenvalue of the weighted misfit's Hessian, by power iteration."""
     probe = np.random.default_rng(0).standard_normal(A.input_shape, np.float32)
     for _ in range(6):
         probe = np.asarray(A._adjoint(weighted(np.asarray(A._forward(probe / (np.linalg.norm(probe) or 1))))))
@@ -111,7 +111,7 @@ class Trials:
         return [self._size(self._residual(center + shift * self.width, self._side(center))) for shift in shifts]
 
     def best_near(self, center: float) -> Estimate | None:
-        """The bottom of the misfit's valley, if there is one within a few cells."""
+        """The minimum of the misfit, if there is one within a few cells."""
         side, step, at = self._side(center), self.width / 2, 0
         for _ in range(4):
             before, middle, after = (self._residual(center + (at + k) * step, side) for k in (-1, 0, 1))

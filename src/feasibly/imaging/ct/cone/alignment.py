@@ -1,8 +1,9 @@
-"""The detector's roll and the direction of the turn, from coarse volumes for trial alignments.
+"""The detector's roll and the direction of rotation, from coarse FISTA reconstructions of trial alignments.
 
-Rows that are taken for fans see too little of a roll: a rolled row also climbs through the object, and the shadow of a
-ball looks the same at any. So the views are turned and shifted until a volume explains them best, by Gauss and Newton's
-method. As in `trial.py`, each volume takes the same steps from nothing, and the misfit is weighted by the ramp filter.
+Fan-beam estimates of single rows see too little of a roll: a rolled row also climbs through the object, and the shadow
+of a ball looks the same at any roll. So the views are turned and shifted by Gauss-Newton steps until a volume explains
+them best. As in `ct.alignment.trial`, each volume takes the same steps from zero, and the misfit is weighted by the
+ramp filter.
 """
 
 import math
@@ -60,7 +61,7 @@ def _coarse_views(scan: Volume, used: np.ndarray, width: float) -> tuple[np.ndar
 
 
 def _ramp(count: int, views: int, *, truncated: bool) -> np.ndarray:
-    """As a matrix. It hides a view's level, and its slope unless there is air to tell that by."""
+    """The ramp filter as a matrix. It ignores a view's offset, and also its slope if there is no air to fix that."""
     from scipy.fft import dct
 
     waves, frequencies = dct(np.eye(count), axis=0, norm="ortho"), np.arange(count) / count
@@ -135,7 +136,7 @@ class Alignment:
         return 0 * moves
 
     def corrected(self, *, rolls: bool) -> Axis:
-        """The scan's axis, moved if the coarse volumes plainly ask for it."""
+        """The scan's axis, moved if that clearly lowers the misfit of the coarse volumes."""
         if self.coarse is None:
             return self.axis
         self.moves, rows = self._best(np.eye(2)[: 1 + rolls]), len(self.scan.rows)

@@ -1,4 +1,4 @@
-"""The start: Feldkamp, Davis and Kress's filtered back-projection (J. Opt. Soc. Am. A 1, 1984).
+"""The starting volume, by FDK: Feldkamp, Davis and Kress's filtered back-projection (J. Opt. Soc. Am. A 1, 1984).
 
 The projector's adjoint already weights a voxel by the inverse square of its depth, as the rays thin out.
 """
@@ -21,7 +21,7 @@ _BLUR = 0.25  # of the distance between two views' rays at the rim
 
 
 def _shares(orbit: Orbit, fan_angles: np.ndarray) -> np.ndarray:
-    """The angle that each ray of a row stands for. A line that is measured twice is shared smoothly, as by Parker."""
+    """The angle that each ray of a row stands for. Conjugate rays share theirs smoothly, as in Parker weighting."""
     order, gaps = np.argsort(orbit.angles % (2 * np.pi), kind="stable"), orbit.gaps()
     first, span = orbit.angles[orbit.in_order()[0]], 2 * np.pi - gaps.max()
     if not orbit.is_whole_turn() and len(gaps) > 1:

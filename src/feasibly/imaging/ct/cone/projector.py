@@ -1,4 +1,4 @@
-"""The cone beam between a volume in slabs and data in chunks.
+"""Distributed cone-beam projection, from slabs of slices to chunks of detector rows.
 
 A rank projects its own slabs onto the chunks that see them. What falls on another rank's chunk is sent there and added,
 and the adjoint takes the same way back.
@@ -16,7 +16,7 @@ from feasibly.imaging.partition.distributed.pieces import Pieces, Slicing
 from feasibly.operators import ConeBeam
 from feasibly.operators.base import Operator
 
-#: An array in the store for each of some chunks, by their numbers.
+#: For some chunks, by their numbers: the handle of an array in the slicing's `Store`.
 ByChunk = dict[int, Any]
 
 
@@ -31,7 +31,7 @@ class Projector(Operator):
         # The latest block. An lru_cache of the method would be a cycle, and keep its tables until the collector ran.
         self._last: dict[tuple[range, range], Operator] = {}
         seen = [{index for slab in slabs for index in self._seeing(slab)} for slabs in layout.slabs]
-        #: Each chunk that a rank sees and another owns, with the two.
+        #: (chunk, rank, owner) for each chunk that one rank projects onto and another owns.
         self._visits = [
             (index, rank, owner)
             for index, owner in enumerate(layout.owners)
@@ -61,7 +61,7 @@ class Projector(Operator):
         return self.beam.output_shape[0], len(self.layout.chunks[index]), self.beam.output_shape[2]
 
     def _traded(self, chunks: ByChunk, *, to_owners: bool) -> Iterator[tuple[int, Array]]:
-        """Among all ranks: the chunks that arrive. If memory is short they go in turns."""
+        """Exchange chunks among all ranks, and yield those that arrive. If memory is short they go in turns."""
         rank, turns = self.slicing.rank, len(self.layout.chunks) if self.layout.on_disk else 1
         ways = [(index, *(ranks if to_owners else ranks[::-1])) for index, *ranks in self._visits]
         for turn in sorted({index % turns for index, _, _ in ways}):

@@ -1,4 +1,4 @@
-"""The cone beam's curvature, taken as that of a fan in every slice."""
+"""The cone beam's Fourier preconditioner, which takes the Hessian to be a fan beam's in every slice."""
 
 import functools
 from typing import Any

@@ -38,7 +38,7 @@ class Mounting(NamedTuple):
 
 
 def _chance(y: np.ndarray) -> float:
-    """How far from 0 noise alone may take the mean of a cell."""
+    """The largest mean of a cell that noise alone could give."""
     return 5.5 * row_noise(y[:: 1 + len(y) // 64]) / math.sqrt(max(y.shape[1] // _CELLS, 1))
 
 

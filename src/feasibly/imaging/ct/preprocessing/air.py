@@ -1,4 +1,4 @@
-"""What the detector reads where the rays miss the object.
+"""Estimating the background: what the detector reads where the rays miss the object.
 
 That would be 0 if the flat field held for every view. Here it is a level for each view, a slope that may drift
 through the scan, and a curvature. All are fitted to the air at the detector's ends, and kept as far as noise allows.
@@ -81,7 +81,7 @@ class _Search:
         return np.interp(np.arange(len(air)), np.flatnonzero(seen), sums[seen] / air.sum(axis=1)[seen])
 
     def _fit(self) -> _Fit | None:
-        """Least squares over the air, which is in turn what the fit comes near to."""
+        """Least squares, alternated with choosing as air the cells that lie near the fit."""
         air = self._flat_ends()
         for _ in range(4):
             if air[:, [0, -1]].mean(axis=0)[list(self.ends)].min() < _SEEN:
@@ -99,7 +99,7 @@ class _Search:
         return fit
 
     def _is_object(self, levels: np.ndarray, error: float, air: np.ndarray) -> bool:
-        """Whether levels that change do so as no beam does."""
+        """Whether the changes of level are an object's, and not the beam's."""
         lower, means = levels[levels <= np.median(levels)], self.cells.mean(axis=1)
         # An object that comes near an end lifts a level that is otherwise steady, and does not lift the whole view.
         is_steady = scatter(lower - np.median(lower)) < error + self.slack / 6
@@ -113,7 +113,7 @@ class _Search:
         return bool(is_lifted or is_local or is_slab)
 
     def _significant(self, fit: _Fit) -> Air | None:
-        """The fit without what noise could have made, and without what is harmless."""
+        """The fit without the terms that are within the noise or too small to matter."""
         views, counts = len(self.cells), fit.air.sum(axis=1)[fit.air.any(axis=1)]
         still = self.still_noise * np.sqrt(views)
         errors = fit.errors * np.array([still, self.noise, self.noise, still])[: len(self.shapes)]
@@ -156,7 +156,7 @@ def find_air(views: np.ndarray, times: np.ndarray, *, signed: bool) -> Air | Non
 
 
 def flicker(views: np.ndarray) -> float:
-    """The variance of what both halves of a view share and its neighbours in angle do not."""
+    """The variance of the beam's flicker: the offset that both halves of a view share and its neighbours do not."""
     if len(views) < 12 or views.shape[1] < 2:
         return 0.0
     left, right = np.diff(cell_means(views, 2), 2, axis=0).T

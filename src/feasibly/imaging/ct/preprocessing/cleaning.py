@@ -1,4 +1,4 @@
-"""One sinogram, with the instrument's faults left out or taken off."""
+"""Preprocessing one sinogram: bad samples are masked, and the background and strong stripes subtracted."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Views, bins and samples that plainly show no object. What only a fit can expose is left to `imaging.outliers`."""
+"""Detecting bad views, stuck bins and zingers. What only a fit can expose is left to `imaging.outliers`."""
 
 import numpy as np
 

@@ -1,9 +1,9 @@
-"""Bins whose gain differs from the flat field's. Each is a stripe in the sinogram, and a ring in the image.
+"""Ring artefacts: a bin whose gain differs from the flat field's makes a stripe in the sinogram.
 
 A real tube around the axis makes stripes too, but the same on both sides of the axis. Errors that stand out and are not
-mirrored are taken off here. Of the faint ones that all bins have, only the size is settled, and the fit finds them. It
-is held back where the mean view has a mirrored edge, as total variation would rather blame the detector than pay for a
-tube.
+mirrored are subtracted here. Of the faint ones that all bins have, only the variance is estimated, and the fit solves
+for them as offsets. Those are damped where the mean view has a mirrored edge, since total variation would otherwise
+explain a real tube as stripes.
 """
 
 from typing import NamedTuple
@@ -74,7 +74,7 @@ def _common_variance(views: np.ndarray, center: float | None) -> float:
 
 
 def _smooth(profile: np.ndarray, variance: float) -> np.ndarray:
-    """A smoothing spline that is the less stiff, the more it has to bend: reweighted least squares."""
+    """A smoothing spline by iteratively reweighted least squares, which is less stiff where it has to bend."""
     from scipy.linalg import solveh_banded
     from scipy.ndimage import uniform_filter1d
 

@@ -1,4 +1,4 @@
-"""The array, and the work on its pieces."""
+"""A distributed volume: its split into slabs among ranks, and the array type that holds a rank's pieces."""
 
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -128,7 +128,7 @@ class Pieces(_StandIn):
         return self._with(operator.mul, other)
 
     def with_neighbours(self) -> Iterator[tuple[Array, Array | None, Array | None]]:
-        """Among all ranks: each piece with the planes before and after it, where there are any."""
+        """Halo exchange among all ranks: each piece with the planes before and after it, where there are any."""
         slicing, plane = self.slicing, self.slicing.store.plane
         ends = {slicing.rank - 1: (0, 0), slicing.rank + 1: (-1, len(slicing.own[-1]) - 1)}
         ranks = [rank for rank in ends if 0 <= rank < len(slicing.slabs)]
