@@ -17,6 +17,7 @@ from feasibly.engine.loop import begin, iterate
 from feasibly.engine.polyhedron import Polyhedron, fits
 from feasibly.methods import NonMonotone, QuasiNewton
 from feasibly.methods.base import Method
+from feasibly.operators.dct import dct_of_all_axes
 from feasibly.operators.filters import filtered
 from feasibly.operators.non_local_means import non_local_correction
 from feasibly.operators.patches import Shrinkage, dct_matrix, patch_removal
@@ -107,6 +108,7 @@ def _cases() -> Iterator[tuple[str, Case]]:
         return filtered(backend, planes, move(backend, factors, x.dtype), sizes, move(backend, dct_matrix(3), x.dtype))
 
     yield "filter across planes", filters
+    yield "DCT", lambda backend, x: tuple(dct_of_all_axes(backend, x, inverse) for inverse in (False, True))
     yield from (("Huber's variation", huber), ("patch thresholds", thresholds), ("like neighbours", non_local_means))
 
     def memory(backend: Backend, x: Array) -> Any:

@@ -25,7 +25,7 @@ _KERNEL_MODULES = {
     "resampling": ("mix_pixels",),
     "variation": ("shrinkage", "slope_lengths", "variation_share", "huber_share"),
     "convolution": ("convolve", "sums_directly"),
-    "filters": ("filtered",),
+    "filters": ("filtered", "dct_of_all_axes"),
     "patches": ("patch_removal",),
     "non_local_means": ("non_local_correction",),
 }

@@ -54,6 +54,11 @@ _KEYS = {
     ".multiplier": "state.removed",
     ".data_step": "state.step",
     ".last_round": "state.last",
+    ".image": "state.splitting.x",
+    ".residual": "state.splitting.residual",
+    ".of_data": "state.splitting.data",
+    ".of_slopes": "state.splitting.slopes",
+    ".of_sets": "state.splitting.sets",
 }
 
 

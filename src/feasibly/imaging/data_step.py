@@ -12,6 +12,7 @@ from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.misfit import Chunk
 from feasibly.imaging.state import REVISION
 from feasibly.imaging.window import margins_of
+from feasibly.operators.dct import filtered_by_dct
 
 # These were chosen on the pictures and scans of bench/quality.py.
 _MOST_STEPS = 4
@@ -43,6 +44,7 @@ class DataStep:
 
     An image's error grows about as the root of its data's, so |t|^2 is divided by the roots of their `variances`.
     A blur is preconditioned by the same problem on a periodic image, which is exact but near borders and gaps.
+    An operator that has been probed is preconditioned by its spectrum.
     """
 
     def __init__(self, data: DataTerm, like: Array, revision: int = REVISION) -> None:
@@ -53,7 +55,10 @@ class DataStep:
         #: The root mean square misfit where the last step began.
         self.misfit = math.nan
         self.variances = self.passed = self.highlights = None
-        if psf is None:  # X-rays pass the image's mean hundreds of times better than its details
+        self.spectrum = data.model.spectrum
+        if self.spectrum is not None:
+            self.gain = float(self.spectrum.gain)
+        elif psf is None:  # X-rays pass the image's mean hundreds of times better than its details
             self.gain = min(self.gain, _MOST_GAIN * _mean_gain(data, like)) or 1.0
         else:
             self.axes = tuple(range(-psf.ndim, 0))
@@ -75,6 +80,8 @@ class DataStep:
         return min(math.ceil(0.33 / math.sqrt(penalty + 1e-9)), _MOST_STEPS) + inexact
 
     def _preconditioned(self, gradient: Array, penalty: float) -> Array:
+        if self.spectrum is not None:
+            return filtered_by_dct(self.backend, gradient / self.gain, 1 / (self.spectrum.power + penalty))
         if self.passed is None:
             # The gradient is updated in place. Revision 1 let that change the first direction too.
             return gradient * 1 if self.revision > 1 else gradient

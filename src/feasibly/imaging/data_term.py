@@ -3,6 +3,7 @@
 import math
 
 from feasibly.backends.arrays import Array, DType
+from feasibly.core.vectors import dot
 from feasibly.imaging.chunks import Chunks, InMemory
 from feasibly.imaging.job import Job
 from feasibly.imaging.misfit import Misfit
@@ -58,6 +59,10 @@ class DataTerm:
 
     def variation(self, x: Array) -> float:
         return total_variation(self.backend, x, self.model.axes)
+
+    def root_mean_of(self, residual: Array) -> float:
+        """The weighted root mean square, for samples in one chunk."""
+        return self.root_mean(float(dot(self.backend, residual, self.misfit.chunks.times_weights(residual))))
 
     def root_mean(self, squares: float) -> float:
         """From a sum over the samples."""

@@ -117,6 +117,10 @@ class Job:
         shown = self.window.show(self.backend, at.x) if self._shown is None else self._shown(at.x)
         return asks_to_stop(self.callback, at._replace(x=shown))
 
+    @property
+    def passes(self) -> float:
+        return self._passes
+
     def count_passes(self, passes: float) -> None:
         self._passes += passes
 

@@ -45,6 +45,14 @@ def _pulls(backend: Backend, chunk: Chunk, predicted: Array, factor: Array) -> t
     return backend.times(factor, pulls), (squares,)
 
 
+def _forward(A: Operator, x: Array) -> Array:
+    return A._forward(x)
+
+
+def _adjoint(A: Operator, values: Array) -> Array:
+    return A._adjoint(values)
+
+
 class Misfit(Family):
     """The set A x = y, whose squared distance is the weighted sum of squares over `gain`, which is |A|^2.
 
@@ -62,11 +70,11 @@ class Misfit(Family):
         return result, [float(self._backend.read(one)) for one in sums]
 
     def predicted(self, x: Array) -> Array:
-        return self.A._forward(x)
+        return self._backend.jit(_forward)(self.A, x)
 
     def back(self, values: Array, like: Array) -> Array:
         """A.H times the values; its real part for a real image."""
-        return self._backend.cast(self.A._adjoint(values), like.dtype)
+        return self._backend.cast(self._backend.jit(_adjoint)(self.A, values), like.dtype)
 
     def _share(self, x: Array, weights: Array) -> Share:
         backend = self._backend

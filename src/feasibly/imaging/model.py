@@ -39,6 +39,15 @@ class Smoothing(NamedTuple):
     weight: float
 
 
+class Spectrum(NamedTuple):
+    """The curvature A.H A, as far as it is diagonal among the image's DCT coefficients. It serves as a preconditioner."""
+
+    gain: Array  # its mean eigenvalue, as a scalar in the image's precision
+    power: Array  # its diagonal over that mean
+    laplacian: Array  # the same for the squared slopes, for which it is exact
+    row_weights: Array  # they even out rows that are far longer or shorter than the others
+
+
 class OutlierRule(Protocol):
     """How an instrument's samples go wrong. `data` is the `DataTerm`, which `imaging.outliers` has the rules for."""
 
@@ -60,6 +69,7 @@ class ForwardModel(NamedTuple):
     tuning: Tuning
     given: bool = False  # whether the noise level is the user's, and so to be met
     psf: np.ndarray | None = None  # if A is a convolution
+    spectrum: Spectrum | None = None  # if A has been probed
     basis: np.ndarray | None = None  # the orthogonal mixtures of channels that are denoised apart, if not the channels
     whitened: tuple[Operator, np.ndarray] | None = None  # A and y with the noise of their first axis made independent
     offsets: Offsets | tuple[Offsets | None, ...] | None = None  # of the data, or of each slice of a stack

@@ -60,3 +60,8 @@ def filtered(planes: np.ndarray, factors: np.ndarray, sizes: Shape, dct: np.ndar
     spread(_filter, len(out), parts, out, factors, sizes)
     spread(_mix, runs, parts, np.ascontiguousarray(dct.T), rows, rows)
     return out
+
+
+def dct_of_all_axes(x: np.ndarray, inverse: bool) -> np.ndarray:
+    workers = parts_for(10 * x.size)
+    return (scipy.fft.idctn if inverse else scipy.fft.dctn)(x, norm="ortho", workers=workers)

@@ -108,6 +108,8 @@ class Patches:
     ) -> None:
         self.backend, self.shape, self.dtype = backend, tuple(like.shape), like.dtype
         self.is_complex, self.space = backend.is_complex(like.dtype), (1, 1, *(self.shape[axis] for axis in axes))[-3:]
+        # A signal is a plane of one row, whose mirrored copies in a patch add up in its DCT, and so does their noise.
+        self.copies = SIDE if len(axes) == 1 else 1
         self.basis = np.eye(1 + self.is_complex) if basis is None else basis
         self.floor = backend.full((1, 1, 1, 1), 1.0, backend.real_dtype(like.dtype))
         if relative_variance is not None:
@@ -127,7 +129,7 @@ class Patches:
     def guided(self, y: Array, guide: Array, dct_variances: np.ndarray, stride: int) -> Array:
         """Wiener's filter in each patch, with the guide's power for the signal's."""
         y, guide = self._parted(y), self._parted(guide)
-        return self._joined(_guided(self.backend, y, guide, self.floor, _positive(dct_variances), stride))
+        return self._joined(_guided(self.backend, y, guide, self.floor, self.copies * _positive(dct_variances), stride))
 
     def fully(self, y: Array, dct_variances: np.ndarray) -> Array:
         """The best estimate, for noise with these variances in each channel's DCT."""
@@ -137,6 +139,6 @@ class Patches:
 
     def once(self, y: Array, sigma: float, means: NonLocalMeans, stride: int = 2) -> Array:
         """A quick estimate for white noise, as one round of many. Patches begin in every `stride`-th row."""
-        y = self._parted(y)
+        y, sigma = self._parted(y), sigma * self.copies**0.5
         x = _thresholded(self.backend, y, self.floor, white(sigma), stride)
         return self._joined(_non_local_means(self.backend, y, x, self.floor, sigma**2, means))

@@ -36,11 +36,22 @@ class _Rules(NamedTuple):
     means: NonLocalMeans
     penalty: float  # of the last round, in units of the noise
     least_penalty: float  # below it, the borders would take too many steps to settle
+    level: float = 1.0  # the factor on `_LEVEL`
 
 
 _FOR_EVEN_NOISE = _Rules(0.7, NonLocalMeans(1.6, 0.37), 0.26, 1e-3)
 # With a longer-lived multiplier, the outliers among photons would build up to specks.
 _FOR_UNEVEN_NOISE = _Rules(0.42, NonLocalMeans(1.25, 0.24), 0.23, 5e-3)
+# A denoiser that is made for white noise of the level that it is told removes less than the patches' hard threshold,
+# and with their rules the rounds can diverge. These were chosen with BM3D.
+_FOR_A_DENOISER = _Rules(0.4, _FOR_EVEN_NOISE.means, 0.52, 1e-3, level=1.6)
+
+
+class _Round(NamedTuple):
+    level: float  # of the noise that the denoiser is told of
+    penalty: float
+    steps: int  # of conjugate gradients
+    stride: int  # 2 takes only half of the patches
 
 
 class _AdmmMemory(NamedTuple):
@@ -50,11 +61,13 @@ class _AdmmMemory(NamedTuple):
     last_round: np.ndarray  # its noise level and penalty, which were set by the first image
 
 
-def _rules(step: DataStep) -> _Rules:
+def _rules(step: DataStep, plan: Plan | None = None) -> _Rules:
+    if plan is not None and plan.denoiser is not None:
+        return _FOR_A_DENOISER
     return _FOR_EVEN_NOISE if step.variances is None else _FOR_UNEVEN_NOISE
 
 
-def _last_round(step: DataStep, x: Array, noise: float) -> tuple[float, float]:
+def _last_round(step: DataStep, rules: _Rules, x: Array, noise: float) -> tuple[float, float]:
     """The noise level that its denoiser assumes, and its penalty."""
     data, backend = step.data, step.backend
     sigma = max(noise, data.least_noise()) / math.sqrt(step.gain)
@@ -62,14 +75,14 @@ def _last_round(step: DataStep, x: Array, noise: float) -> tuple[float, float]:
         contrast = data.chunks.contrast
     else:
         contrast = float(norm(backend, x - backend.xp.mean(x))) / math.sqrt(math.prod(x.shape))
-    level = _LEVEL * max(contrast, sigma / 4) ** (1 - _POWER) * sigma**_POWER
-    return level, _rules(step).penalty * (sigma / level) ** 2 if sigma else 0.0
+    level = rules.level * _LEVEL * max(contrast, sigma / 4) ** (1 - _POWER) * sigma**_POWER
+    return level, rules.penalty * (sigma / level) ** 2 if sigma else 0.0
 
 
 def sharpened(data: DataTerm, x: Array) -> Array:
     """One step toward the data, as a start for another prior."""
     step = DataStep(data, x)
-    penalty = _last_round(step, x, 0.0)[1] / 2 + _FOR_EVEN_NOISE.least_penalty
+    penalty = _last_round(step, _rules(step), x, 0.0)[1] / 2 + _FOR_EVEN_NOISE.least_penalty
     change, passes = step.toward(x, None, penalty, step.steps_for(penalty))
     data.job.count_passes(passes)
     return x + change
@@ -79,6 +92,7 @@ class PlugAndPlay(Prior):
     """A step is a round. The denoiser is the plan's, and the noise the model's or what the state's misfit has shown."""
 
     resumable = True
+    rounds = ROUNDS
     _memory: _AdmmMemory | None = None
 
     def __init__(self, data: DataTerm, plan: Plan, *, first_round: int = 0) -> None:
@@ -86,13 +100,13 @@ class PlugAndPlay(Prior):
 
     def done(self, state: State) -> bool:
         is_noiseless = self._memory is not None and not self._memory.last_round[0]
-        return state.round >= ROUNDS or is_noiseless
+        return state.round >= self.rounds or is_noiseless
 
     def init(self, state: State) -> None:
         data, x = self.data, state.x
         state.round = state.round or self.first_round
         self._step, zeros = DataStep(data, x, state.revision), data.backend.xp.zeros_like(x)
-        fresh = _AdmmMemory(x, zeros, zeros, np.array(_last_round(self._step, x, state.settings.noise)))
+        fresh = _AdmmMemory(x, zeros, zeros, np.array(self._last_round(state)))
         self._memory = restored(fresh, state.take_memory()) or fresh
         self._denoiser = denoiser_for(data.job, self.plan, x, data.model.axes, data.model.basis, self._step.variances)
 
@@ -100,25 +114,60 @@ class PlugAndPlay(Prior):
     def memory(self) -> _AdmmMemory | None:
         return self._memory
 
+    def _last_round(self, state: State) -> tuple[float, float]:
+        return _last_round(self._step, _rules(self._step, self.plan), state.x, state.settings.noise)
+
+    def _round(self, count: int, level: float, penalty: float, rules: _Rules) -> _Round:
+        """From the last one's noise level and penalty."""
+        left = 1 - count / (ROUNDS - 1)
+        return _Round(
+            level * _FALL**left,
+            penalty * (_FIRST_PENALTY / _FALL**2) ** left + rules.least_penalty,
+            self._step.steps_for(penalty) + 2 * (self._step.variances is not None and left > 0.5),
+            1 if count >= ROUNDS - _THOROUGH_ROUNDS else 2,
+        )
+
     def step(self, state: State) -> None:
         assert self._memory is not None
         data, job, count, (x, multiplier, change, last_round) = self.data, self.data.job, state.round, self._memory
         job.reached((count + 1) / (ROUNDS + 1))
         if count in _OUTLIER_ROUNDS and data.drop_outliers(x):
             self._step = DataStep(data, x, state.revision)
-        (level, last_penalty), left, rules = last_round.tolist(), 1 - count / (ROUNDS - 1), _rules(self._step)
-        penalty = last_penalty * (_FIRST_PENALTY / _FALL**2) ** left + rules.least_penalty
-        steps = self._step.steps_for(last_penalty) + 2 * (rules is _FOR_UNEVEN_NOISE and left > 0.5)
-        change, passes = self._step.toward(x - multiplier, change, penalty, steps)
+        rules, (level, penalty) = _rules(self._step, self.plan), last_round.tolist()
+        now = self._round(count, level, penalty, rules)
+        change, passes = self._step.toward(x - multiplier, change, now.penalty, now.steps)
         rough = x + change
-        stride = 1 if count >= ROUNDS - _THOROUGH_ROUNDS else 2
-        x = data.within_limits(self._denoiser.once(rough, level * _FALL**left, rules.means, stride))
+        x = data.within_limits(self._denoiser.once(rough, now.level, rules.means, now.stride))
         if job.sets:
             x = job.solve(data.known(), x, hidden=True, method=job.method, max_iter=2).x
         self._memory = _AdmmMemory(x, rules.relaxation * (rough - x), change, last_round)
         state.x, state.round = x, count + 1
         job.log_stage(self._step.misfit, data.variation(x))
         job.moved(x, change, passes)
+
+
+class GivenRounds(PlugAndPlay):
+    """So many rounds from a good image, which end at a noise level and a penalty that were chosen elsewhere."""
+
+    _FALL = 3.0
+    _STEPS = 2
+
+    def __init__(
+        self, data: DataTerm, plan: Plan, rounds: int, level: float, penalty: float, *, resumable: bool = True
+    ) -> None:
+        super().__init__(data, plan)
+        self.rounds, self.level, self.penalty, self.resumable = rounds, level, penalty, resumable
+
+    @classmethod
+    def passes(cls, rounds: int) -> int:
+        return rounds * (cls._STEPS + 1)
+
+    def _last_round(self, state: State) -> tuple[float, float]:
+        return self.level * _rules(self._step, self.plan).level, self.penalty
+
+    def _round(self, count: int, level: float, penalty: float, rules: _Rules) -> _Round:
+        above = self._FALL ** (1 - count / (self.rounds - 1))
+        return _Round(level * above, penalty / above, self._STEPS, 1)
 
 
 class Denoising(Prior):

@@ -1,0 +1,199 @@
+"""The priors for an operator that nothing is known of, with their smoothing chosen on held-out samples.
+
+Total variation's weight is chosen first. Plug-and-play then starts from that image, and the result is the mixture of
+the two that predicts best. The constants were chosen on variants 0 to 3 of bench/forward_models.py.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from feasibly.backends.arrays import Array
+from feasibly.backends.selector import to_host
+from feasibly.core.vectors import dot, norm
+from feasibly.imaging.checkpoint import Checkpoint
+from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.holdout import fitted, held_out, ladder, root_mean_square
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.plan import Plan
+from feasibly.imaging.priors.base import Prior
+from feasibly.imaging.priors.exact_variation import ExactVariation, Splitting
+from feasibly.imaging.priors.plug_and_play import GivenRounds
+from feasibly.imaging.spectrum import PASSES, spectrum_of
+from feasibly.imaging.state import Settings, State, Stored
+
+_MOST_PASSES = 380  # before the check, which takes some more
+_FIRST_ITERATIONS = 30  # of the fit to all samples, after which its error is estimated
+_STAGE_ITERATIONS = 20
+_SETTLED = 0.01  # of that error: a stage that changes the image by less is the last
+_LEVEL = 0.32  # of that error: the noise that the last round's denoiser is told of
+_TRIAL_ROUNDS = 7
+_ROUNDS = 12
+_FIRST_PENALTY = 1.5  # times total variation's weight over that noise level
+_PENALTY_STEP = 2.5
+_PENALTIES = 4  # that are tried, at most
+_LEAST_GAIN = 0.01  # of the held-out error, for which a larger penalty is taken
+_USUAL_SHARE = 0.6  # of plug-and-play's image in the mixture, with the next standard deviation
+_SHARE_SPREAD = 0.25
+_FEWEST_TO_JUDGE = 10  # held-out samples
+
+
+class Choice(NamedTuple):
+    """What the held-out samples have decided. A checkpoint holds it in this order."""
+
+    weight: float  # of total variation
+    error: float  # of its image, as a root mean square
+    penalty: float  # of plug-and-play's last round
+    share: float  # of its image in the result
+    noise: float
+    unpredicted: float  # the held-out samples' mean squared error, over that of the best constant image
+    held: float  # how many they were
+    stages: float  # that total variation may still take
+
+
+def _real_dot(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.vdot(a, b).real)
+
+
+def _share(missed: np.ndarray, other: np.ndarray) -> float:
+    """Of the other predictor in the best mixture, by least squares; nearer to the usual one if that is uncertain."""
+    gap = missed - other
+    size = _real_dot(gap, gap) or 1
+    share = _real_dot(missed, gap) / size
+    variance = float(np.sum((((missed - share * gap) * gap.conj()).real / size) ** 2))
+    return float(np.clip(share + (_USUAL_SHARE - share) * variance / (variance + _SHARE_SPREAD**2), 0, 1))
+
+
+def _at(held: np.ndarray, residual: Array) -> np.ndarray:
+    values = to_host(residual)[held]
+    return values.astype(np.result_type(values, float))
+
+
+class CrossValidation:
+    """`priors` is the schedule, which makes its own start; `adopt` is given what the checkpoint holds."""
+
+    def __init__(self, plan: Plan, checkpoint: Checkpoint) -> None:
+        self.plan, self.checkpoint = plan, checkpoint
+        self.choice: Choice | None = None
+        self._stored_gain: float | None = None
+
+    def adopt(self, stored: Stored) -> Stored:
+        self._stored_gain = float(stored["gain"])
+        self.choice = Choice(*stored["choice"].tolist()) if "choice" in stored else None
+        return stored
+
+    def _probe(self, data: DataTerm, state: State) -> None:
+        spectrum = spectrum_of(data.backend, data.misfit, state.x)
+        data.model, gain = data.model._replace(spectrum=spectrum), float(spectrum.gain)
+        data.job.count_passes(0 if state.resumed else PASSES)
+        # The fingerprint cannot see inside a user's functions, but the probes can.
+        if self._stored_gain is not None and not math.isclose(gain, self._stored_gain, rel_tol=1e-4):
+            raise self.checkpoint.refusal("belongs to another problem, start or method")
+        self.checkpoint.notes["gain"] = gain
+
+    def priors(self, data: DataTerm, state: State) -> Iterator[Prior]:
+        self._probe(data, state)
+        start = None
+        if self.choice is None:
+            start = yield from self._choose(data, state)
+            state.settings, state.round = Settings(), 0
+        if (choice := self.choice) is None:  # the run was stopped, or a constant explains the data
+            return
+        self.checkpoint.notes["choice"] = np.array(choice)
+        self._report(data, choice)
+        options = {"iterations": _STAGE_ITERATIONS, "stages": int(choice.stages), "settled": _SETTLED * choice.error}
+        prior, start = [ExactVariation(data, choice.weight, start, resumable=True, **options)], None
+        yield prior.pop()
+        if choice.share and state.round < _ROUNDS and not data.job.stopped:
+            state.patched = to_host(state.x) if state.patched is None else state.patched
+            yield GivenRounds(data, self.plan, _ROUNDS, _LEVEL * choice.error, choice.penalty)
+            state.x, state.patched = choice.share * state.x + (1 - choice.share) * data.job.place(state.patched), None
+
+    def _report(self, data: DataTerm, choice: Choice) -> None:
+        if not data.model.given:
+            data.model = data.model._replace(noise=Noise(choice.noise, choice.noise))
+        if choice.held < _FEWEST_TO_JUDGE:
+            data.job.warnings.append(
+                f"Only {choice.held:.0f} samples could be held out to choose the smoothing, so it is a guess: compare "
+                "the result with what you expect."
+            )
+        elif 1 - choice.unpredicted < max(0.1, 1.5 / math.sqrt(choice.held)):
+            data.job.warnings.append(
+                "The image predicts samples that were held out hardly better than a constant image does, so it may be "
+                f"flat or show only noise; {data.model.tuning.advice}."
+            )
+
+    def _choose(self, data: DataTerm, state: State) -> Generator[Prior, None, Splitting | None]:
+        """Sets `choice`, and returns the fit to all samples as far as it has got."""
+        job, spectrum = data.job, data.model.spectrum
+        assert spectrum is not None
+        flat, unexplained = _start_constant(data, state)
+        if (spread := data.root_mean_of(unexplained)) <= 4 * data.least_noise() * (not data.model.given):
+            return None
+        held = held_out(data, flat, state.x)
+        constant_error, count = root_mean_square(_at(held, unexplained)), int(held.sum())
+        del flat, unexplained
+        rest = DataTerm(job, data.model._replace(samples=data.model.samples.without(held)), data.dtype)
+        if (best := (yield from ladder(rest, state, held, spread * math.sqrt(float(spectrum.gain))))) is None:
+            return None
+        (weight, trial), missed = best, _at(held, best[1].residual)
+        whole = yield from fitted(state, ExactVariation(data, weight, trial, iterations=_FIRST_ITERATIONS))
+        if whole is None:
+            return None
+        # The jackknife: how far the held-out samples move the image tells its error.
+        error = float(norm(data.backend, whole.image - trial.image)) / math.sqrt(data.model.A.shape[1])
+        error *= math.sqrt(rest.count / max(count, 1))
+        # The product of a sample's residuals before and after it is fitted is about its noise's variance.
+        noise = math.sqrt(max(_real_dot(missed, _at(held, whole.residual)), 0) / max(count, 1))
+        penalty, share, image = 0.0, 0.0, trial.image
+        del best, trial
+        if (self.plan.is_open or self.plan.prior == "patches") and error:
+            first = _FIRST_PENALTY * weight / float(spectrum.gain) / (_LEVEL * error)
+            penalty, other = yield from self._penalty(rest, state, image, held, first, _LEVEL * error)
+            share = _share(missed, other) if self.plan.is_open else 1.0
+            missed = missed + share * (other - missed)
+        if job.stopped:
+            return None
+        left = _MOST_PASSES - job.passes - bool(share) * GivenRounds.passes(_ROUNDS)
+        unpredicted = (root_mean_square(missed) / (constant_error or 1)) ** 2
+        self.choice = Choice(
+            weight, error, penalty, share, noise, unpredicted, count, max(left // _STAGE_ITERATIONS, 1)
+        )
+        state.x = whole.image
+        return whole
+
+    def _penalty(
+        self, rest: DataTerm, state: State, start: Array, held: np.ndarray, first: float, level: float
+    ) -> Generator[Prior, None, tuple[float, np.ndarray]]:
+        """The one with which plug-and-play predicts the held-out samples best, and their residuals."""
+        found: list[tuple[float, np.ndarray]] = []
+        for penalty in first * _PENALTY_STEP ** np.arange(_PENALTIES):
+            state.x, state.round = start, 0  # a warm start would favour the later penalties
+            yield GivenRounds(rest, self.plan, _TRIAL_ROUNDS, level, float(penalty), resumable=False)
+            missed = _at(held, rest.misfit.chunks.y - rest.misfit.predicted(state.x))
+            rest.job.count_passes(0.5)
+            if found and root_mean_square(missed) >= (1 - _LEAST_GAIN) * root_mean_square(found[-1][1]):
+                break
+            found.append((float(penalty), missed))
+            if rest.job.stopped:
+                break
+        return found[-1]
+
+
+def _start_constant(data: DataTerm, state: State) -> tuple[Array, Array]:
+    """Makes the state's image the constant that fits best. Returns A times an image of ones, and the residual."""
+    backend, chunk, spectrum, ones = data.backend, data.misfit.chunks, data.model.spectrum, 1 + 0 * state.x
+    assert spectrum is not None
+    flat = data.misfit.predicted(ones)
+    data.job.count_passes(0.5)
+    unit = math.sqrt(float(spectrum.gain))
+    seen = chunk.times_weights(flat / unit)
+    size = float(dot(backend, seen, flat / unit))
+    mean = 0.0
+    if size > 1e3 * backend.eps(ones.dtype) ** 2 * data.model.A.shape[1]:  # else A does not see the mean
+        products = backend.cast(backend.conj(seen) * chunk.y, ones.dtype)
+        mean = backend.xp.sum(products) / (size * unit)
+    state.x = mean * ones
+    return flat, chunk.y - mean * flat

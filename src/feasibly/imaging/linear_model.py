@@ -1,0 +1,77 @@
+"""The model of a user's operator and data, checked."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feasibly.backends.arrays import Array, DType, Shape
+from feasibly.core.checks import as_shape
+from feasibly.imaging.job import Job
+from feasibly.imaging.limits import Limits, as_limits
+from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.samples import Samples, measurements
+from feasibly.operators.base import Operator, takes_complex
+
+# Held-out samples choose the weight, so only the last two count.
+_TUNING = Tuning(
+    strength=math.nan,
+    huber_threshold=0.0,
+    settled=0.0,
+    slack=0.01,
+    advice="check A, the order of the samples, the image's shape and any limits",
+)
+
+
+class _Flattening(Operator):
+    def __init__(self, shape: Shape) -> None:
+        self.input_shape, self.output_shape = shape, (math.prod(shape),)
+
+    def _forward(self, x: Array) -> Array:
+        return self._backend.xp.reshape(x, self.output_shape)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._backend.xp.reshape(y, self.input_shape)
+
+    def _norm_squared(self, real: DType) -> Array:
+        return self._backend.full((), 1.0)
+
+    def _entrywise(self, power: float, real: DType) -> Operator:
+        return self
+
+
+def _on_images(A: Operator, shape: Any) -> Operator:
+    wanted = A.input_shape if shape is None else as_shape(shape)
+    if not 1 <= len(wanted) <= 3:
+        raise ValueError(f"the image must have 1, 2 or 3 axes, not shape {wanted}")
+    if wanted == A.input_shape:
+        return A
+    if len(A.input_shape) > 1 or math.prod(wanted) != A.shape[1]:
+        raise ValueError(f"shape is {wanted}, of {math.prod(wanted)} pixels, but A takes shape {A.input_shape}")
+    return A @ _Flattening(wanted)
+
+
+def _as_output(A: Operator, y: np.ndarray) -> np.ndarray:
+    is_flat = y.ndim == 1 or len(A.output_shape) == 1
+    if y.shape != A.output_shape and not (is_flat and y.size == A.shape[0]):
+        hint = ": A looks transposed" if y.size == A.shape[1] != A.shape[0] else ""
+        raise ValueError(f"y has shape {y.shape}, but A gives shape {A.output_shape}{hint}")
+    return y.reshape(A.output_shape)
+
+
+def linear_model(
+    job: Job, A: Operator, y: Any, shape: Any, noise: float | None, limits: Any
+) -> tuple[ForwardModel, np.dtype]:
+    """With white noise, whose level is 0 until it is found; and the image's dtype."""
+    A = _on_images(A, shape)
+    values = _as_output(A, measurements("y", y, real=False, gaps=True))
+    bounds, missing, real = Limits() if limits is None else as_limits(limits), np.isnan(values), values.real.dtype
+    if A._complex:
+        values = values.astype(np.result_type(values, 1j))
+    placed = job.place(np.zeros(1, real)).dtype
+    is_complex = values.dtype.kind == "c" and limits is None and takes_complex(A, job.backend, placed)
+    samples, level = Samples(np.where(missing, 0, values)).without(missing), noise or 0.0
+    axes = tuple(range(len(A.input_shape)))
+    model = ForwardModel(A, samples, Noise(level, level), axes, bounds, _TUNING, given=noise is not None)
+    return model, values.dtype if is_complex else real
