@@ -51,7 +51,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         name = item.nodeid.partition("::")[2]
         if item.path.name in THOROUGH or re.search(
-            r"jax|jit|torch|stand_in|\bstrict\b|two_backends|without_a_gpu|the_tooth|generated|outlive", name
+            r"jax|jit|torch|stand_in|\bstrict\b|two_backends|without_a_gpu|the_tooth|bm3d|generated|outlive", name
         ):
             item.add_marker(pytest.mark.thorough)
 

@@ -1,5 +1,6 @@
 """Image quality against peers tuned on the truth: python -m bench.quality [--seen] [TASK ...]."""
 
+import functools
 import sys
 from collections.abc import Iterable, Sequence
 
@@ -91,6 +92,21 @@ def denoise() -> None:
     row("10%, in colour", (score(photo(name, SIDE, colour=True), 0.1) for name in IN_COLOUR))
 
 
+def denoiser() -> None:
+    """BM3D as the prior, on crops of half the side, as it is slow."""
+    import bm3d
+
+    def score(name: str, psf: str | None, noise: float) -> list[float]:
+        y, kernel, truth = degrade(photo(name, SIDE // 2), psf, noise)
+        recipe = fs.imaging.denoise if psf is None else functools.partial(fs.imaging.deblur, psf=kernel)
+        images = [recipe(y, **option).x for option in ({}, {"pilot": bm3d.bm3d}, {"denoiser": bm3d.bm3d})]
+        return [*(psnr(image, truth) for image in images), psnr(bm3d.bm3d(y, noise), truth)]
+
+    heading("PSF", "Noise", "Default", "`pilot=`", "`denoiser=`", "BM3D alone, told the noise")
+    for psf, noise in ((None, 0.05), (None, 0.1), ("gaussian:2", 0.01), ("motion:13,20", 0.01), ("disk:4", 0.05)):
+        row(f"{f'`{psf}`' if psf else 'None'} | {noise:.0%}", (score(name, psf, noise) for name in PHOTOS))
+
+
 def camera() -> None:
     def score(name: str, *settings: float) -> list[float]:
         y, truth = instruments.camera(photo(name, 384, colour=True), *settings)
@@ -180,7 +196,7 @@ def mri() -> None:
 
 TASKS = {
     task.__name__: task
-    for task in (deblur, photons, shake, denoise, camera, confocal, inpaint, tooth, faults, fan, mri)
+    for task in (deblur, photons, shake, denoise, denoiser, camera, confocal, inpaint, tooth, faults, fan, mri)
 }
 
 if __name__ == "__main__":

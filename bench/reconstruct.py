@@ -110,7 +110,7 @@ def best_total_variation(task: Problem) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(MODELS))
-    parser.add_argument("--variant", type=int, default=0, help="picks other scenes and levels of noise")
+    parser.add_argument("--variant", type=int, default=20, help="picks scenes and noise; 0 to 11 were used in tuning")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in MODELS]:
         parser.error(f"no operator is named {unknown[0]}: choose from {', '.join(MODELS)}")

@@ -18,7 +18,7 @@ PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *sorted((R
 @pytest.mark.parametrize("name", [name for name, text in PAGES.items() if "```python" in text])
 def test_python_examples(name, tmp_path):
     source = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name], re.DOTALL))
-    for package in ("jax", "mpi4py"):
+    for package in ("jax", "mpi4py", "torch"):
         if package in source and importlib.util.find_spec(package) is None:
             pytest.skip(f"needs {package}")
     done = subprocess.run([sys.executable, "-c", source], cwd=tmp_path, capture_output=True, text=True)

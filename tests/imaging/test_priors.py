@@ -1,4 +1,4 @@
-"""The two priors, and a pilot of the user's own."""
+"""The two priors, and a denoiser or a pilot of the user's own."""
 
 import numpy as np
 import pytest
@@ -100,6 +100,25 @@ def test_a_pilot_that_knows_the_truth_improves_every_recipe(on, name):
     assert psnr(abs(on.get(guided.x)), truth) > psnr(abs(plain.x), truth) + 0.5
 
 
+@pytest.mark.parametrize("name", problems())
+def test_a_denoiser_that_knows_the_truth_is_the_prior_of_every_recipe(on, name):
+    recipe, (y, *more), truth = problems()[name]
+
+    def oracle(image, sigma):
+        return (on.get(image) + 9 * np.pad(truth, (image.shape[0] - len(truth)) // 2, "edge")) / 10
+
+    plugged, guided = (recipe(on(y), *more, **{option: oracle}) for option in ("denoiser", "pilot"))
+    assert psnr(abs(on.get(plugged.x)), truth) > psnr(abs(on.get(guided.x)), truth) + 1
+
+
+def test_bm3d_denoises_as_it_does_alone_and_improves_deblurring():
+    bm3d = pytest.importorskip("bm3d").bm3d
+    y, _, truth = degrade(photo("brick", 128), None, 0.06)
+    assert psnr(fs.imaging.denoise(y, denoiser=bm3d).x, truth) == pytest.approx(psnr(bm3d(y, 0.06), truth), abs=0.05)
+    y, psf, truth = degrade(photo("brick", 96), "motion:9,30", 0.01)
+    assert psnr(fs.imaging.deblur(y, psf, denoiser=bm3d).x, truth) > psnr(fs.imaging.deblur(y, psf).x, truth) + 0.5
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -108,6 +127,9 @@ def test_a_pilot_that_knows_the_truth_improves_every_recipe(on, name):
         ({"pilot": lambda image, _: image, "prior": "variation"}, "leave prior out"),
         ({"pilot": lambda image, _: image[1:]}, "returned shape"),
         ({"pilot": lambda image, _: np.nan * image}, "NaN"),
+        ({"denoiser": "bm3d"}, "denoiser must be a function"),
+        ({"denoiser": np.add, "pilot": np.add}, "a denoiser is the prior"),
+        ({"denoiser": lambda image, _: image.T[1:]}, "the denoiser returned shape"),
         ({"limits": (2, 1)}, "limits"),
         ({"limits": 3}, "must be a pair"),
     ],

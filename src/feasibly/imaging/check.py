@@ -152,8 +152,7 @@ def _verdict_on_pieces(
         distances[2:], excesses[2:] = to_host(judged.distances), to_host(judged.excesses)
         is_met = is_met and judged.feasible
     code = np.asarray(STOPPED if job.stopped else FEASIBLE if is_met else STALLED)
-    figures: dict[str, Any] = {"distances": distances, "excesses": excesses, "iterations": 0, "passes": 0}
-    result = Result(
-        x, code, figures | {"distance": distances.max(), "tol": np.float64(tol)}, History(*np.zeros((4, 0))), None
-    )
+    figures: dict[str, Any] = {"distances": distances, "excesses": excesses, "distance": distances.max()}
+    figures.update(tol=np.float64(tol), iterations=0, passes=0)
+    result = Result(x, code, figures, History(*np.zeros((4, 0))), None)
     return job.result(result, _constraints=constraints and _around(constraints, next(iter(x))), **details)

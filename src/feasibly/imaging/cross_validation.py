@@ -1,7 +1,7 @@
 """The priors for an operator that nothing is known of, with their smoothing chosen on held-out samples.
 
 Total variation's weight is chosen first. Plug-and-play then starts from that image, and the result is the mixture of
-the two that predicts best. The constants were chosen on variants 0 to 3 of bench/forward_models.py.
+the two that predicts best. The constants were chosen on variants 0 to 7 of bench/forward_models.py.
 """
 
 import math
@@ -15,7 +15,8 @@ from feasibly.backends.selector import to_host
 from feasibly.core.vectors import dot, norm
 from feasibly.imaging.checkpoint import Checkpoint
 from feasibly.imaging.data_term import DataTerm
-from feasibly.imaging.holdout import fitted, held_out, ladder, root_mean_square
+from feasibly.imaging.holdout import at_held, fitted, held_out, ladder, root_mean_square
+from feasibly.imaging.inversion import inversion_of
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.plan import Plan
 from feasibly.imaging.priors.base import Prior
@@ -24,17 +25,20 @@ from feasibly.imaging.priors.plug_and_play import GivenRounds
 from feasibly.imaging.spectrum import PASSES, spectrum_of
 from feasibly.imaging.state import Settings, State, Stored
 
-_MOST_PASSES = 380  # before the check, which takes some more
+_MOST_PASSES = 375  # which leaves some of 400 for the dot test, the norm of A and the check
 _FIRST_ITERATIONS = 30  # of the fit to all samples, after which its error is estimated
 _STAGE_ITERATIONS = 20
 _SETTLED = 0.01  # of that error: a stage that changes the image by less is the last
-_LEVEL = 0.32  # of that error: the noise that the last round's denoiser is told of
+_LEVEL = 0.28  # of that error: the noise that the last round's denoiser is told of
+_OF_INVERSION = 1.8  # the most that the error is taken to be, over that of the least-squares image
 _TRIAL_ROUNDS = 7
 _ROUNDS = 12
 _FIRST_PENALTY = 1.5  # times total variation's weight over that noise level
 _PENALTY_STEP = 2.5
 _PENALTIES = 4  # that are tried, at most
 _LEAST_GAIN = 0.01  # of the held-out error, for which a larger penalty is taken
+_HOPELESS = 2.0  # times total variation's held-out error: no other penalty is tried
+_LEAST_SHARE = 0.1  # a smaller one gains less than its passes do for total variation
 _USUAL_SHARE = 0.6  # of plug-and-play's image in the mixture, with the next standard deviation
 _SHARE_SPREAD = 0.25
 _FEWEST_TO_JUDGE = 10  # held-out samples
@@ -63,12 +67,8 @@ def _share(missed: np.ndarray, other: np.ndarray) -> float:
     size = _real_dot(gap, gap) or 1
     share = _real_dot(missed, gap) / size
     variance = float(np.sum((((missed - share * gap) * gap.conj()).real / size) ** 2))
-    return float(np.clip(share + (_USUAL_SHARE - share) * variance / (variance + _SHARE_SPREAD**2), 0, 1))
-
-
-def _at(held: np.ndarray, residual: Array) -> np.ndarray:
-    values = to_host(residual)[held]
-    return values.astype(np.result_type(values, float))
+    share += (_USUAL_SHARE - share) * variance / (variance + _SHARE_SPREAD**2)
+    return min(share, 1.0) if share >= _LEAST_SHARE else 0.0
 
 
 class CrossValidation:
@@ -78,6 +78,8 @@ class CrossValidation:
         self.plan, self.checkpoint = plan, checkpoint
         self.choice: Choice | None = None
         self._stored_gain: float | None = None
+        self._deadline = 0.0  # in the job's passes
+        self._start: Splitting | None = None  # the fit to all samples, as far as choosing has taken it
 
     def adopt(self, stored: Stored) -> Stored:
         self._stored_gain = float(stored["gain"])
@@ -91,25 +93,39 @@ class CrossValidation:
         # The fingerprint cannot see inside a user's functions, but the probes can.
         if self._stored_gain is not None and not math.isclose(gain, self._stored_gain, rel_tol=1e-4):
             raise self.checkpoint.refusal("belongs to another problem, start or method")
-        self.checkpoint.notes["gain"] = gain
+        self.checkpoint.notes["gain"], self._stored_gain = gain, None
 
     def priors(self, data: DataTerm, state: State) -> Iterator[Prior]:
+        for prior in self._priors(data, state):
+            yield prior
+            del prior
+            data.job.reached(min(data.job.passes / _MOST_PASSES, 1.0))
+
+    def _priors(self, data: DataTerm, state: State) -> Iterator[Prior]:
         self._probe(data, state)
-        start = None
         if self.choice is None:
-            start = yield from self._choose(data, state)
+            yield from self._choose(data, state)
+            # Gross outliers show in the first fit, but have spoilt its choice.
+            if self.choice is not None and data.drop_outliers(state.x):
+                self._probe(data, state)
+                yield from self._choose(data, state)
             state.settings, state.round = Settings(), 0
-        if (choice := self.choice) is None:  # the run was stopped, or a constant explains the data
+        if (choice := self.choice) is None:
             return
         self.checkpoint.notes["choice"] = np.array(choice)
         self._report(data, choice)
-        options = {"iterations": _STAGE_ITERATIONS, "stages": int(choice.stages), "settled": _SETTLED * choice.error}
-        prior, start = [ExactVariation(data, choice.weight, start, resumable=True, **options)], None
-        yield prior.pop()
-        if choice.share and state.round < _ROUNDS and not data.job.stopped:
+        yield self._last_fit(data, choice)
+        if choice.share and state.round < _ROUNDS:
             state.patched = to_host(state.x) if state.patched is None else state.patched
             yield GivenRounds(data, self.plan, _ROUNDS, _LEVEL * choice.error, choice.penalty)
             state.x, state.patched = choice.share * state.x + (1 - choice.share) * data.job.place(state.patched), None
+
+    def _last_fit(self, data: DataTerm, choice: Choice) -> Prior:
+        start, self._start = self._start, None
+        stages, settled = int(choice.stages), _SETTLED * choice.error
+        return ExactVariation(
+            data, choice.weight, start, iterations=_STAGE_ITERATIONS, stages=stages, settled=settled, resumable=True
+        )
 
     def _report(self, data: DataTerm, choice: Choice) -> None:
         if not data.model.given:
@@ -125,59 +141,62 @@ class CrossValidation:
                 f"flat or show only noise; {data.model.tuning.advice}."
             )
 
-    def _choose(self, data: DataTerm, state: State) -> Generator[Prior, None, Splitting | None]:
-        """Sets `choice`, and returns the fit to all samples as far as it has got."""
-        job, spectrum = data.job, data.model.spectrum
-        assert spectrum is not None
-        flat, unexplained = _start_constant(data, state)
-        if (spread := data.root_mean_of(unexplained)) <= 4 * data.least_noise() * (not data.model.given):
-            return None
-        held = held_out(data, flat, state.x)
-        constant_error, count = root_mean_square(_at(held, unexplained)), int(held.sum())
+    def _choose(self, data: DataTerm, state: State) -> Iterator[Prior]:
+        """Sets `choice`, or leaves it None if a constant image explains the data."""
+        job, model, self.choice = data.job, data.model, None
+        self._deadline = job.passes - PASSES + _MOST_PASSES
+        assert model.spectrum is not None
+        gain, (flat, unexplained) = float(model.spectrum.gain), _start_constant(data, state)
+        if (spread := data.root_mean_of(unexplained)) <= (0 if model.given else data.least_noise()):
+            return
+        held, inversion = held_out(data, flat, state.x), inversion_of(data, state.x)
+        constant_error, count = root_mean_square(at_held(held, unexplained)), int(held.sum())
         del flat, unexplained
-        rest = DataTerm(job, data.model._replace(samples=data.model.samples.without(held)), data.dtype)
-        if (best := (yield from ladder(rest, state, held, spread * math.sqrt(float(spectrum.gain))))) is None:
-            return None
-        (weight, trial), missed = best, _at(held, best[1].residual)
+
+        rest = DataTerm(job, model._replace(samples=data.samples.without(held)), data.dtype)
+        known = model.noise.level if model.given else None if inversion is None else inversion.noise
+        first = spread * math.sqrt(gain)
+        weight, trial = yield from ladder(rest, state, held, first, known, by_rule=inversion is not None)
         whole = yield from fitted(state, ExactVariation(data, weight, trial, iterations=_FIRST_ITERATIONS))
-        if whole is None:
-            return None
+        missed, image = at_held(held, trial.residual), trial.image
+        del trial
         # The jackknife: how far the held-out samples move the image tells its error.
-        error = float(norm(data.backend, whole.image - trial.image)) / math.sqrt(data.model.A.shape[1])
-        error *= math.sqrt(rest.count / max(count, 1))
+        error = float(norm(data.backend, whole.image - image)) * math.sqrt(
+            rest.count / max(count, 1) / model.A.shape[1]
+        )
         # The product of a sample's residuals before and after it is fitted is about its noise's variance.
-        noise = math.sqrt(max(_real_dot(missed, _at(held, whole.residual)), 0) / max(count, 1))
-        penalty, share, image = 0.0, 0.0, trial.image
-        del best, trial
-        if (self.plan.is_open or self.plan.prior == "patches") and error:
-            first = _FIRST_PENALTY * weight / float(spectrum.gain) / (_LEVEL * error)
-            penalty, other = yield from self._penalty(rest, state, image, held, first, _LEVEL * error)
+        noise = math.sqrt(max(_real_dot(missed, at_held(held, whole.residual)), 0) / max(count, 1))
+        if inversion is not None:
+            noise, error = inversion.noise, min(error, _OF_INVERSION * inversion.error)
+        noise = max(noise, data.root_mean_of(whole.residual))
+
+        penalty, share = 0.0, 0.0
+        if self.plan.prior == "patches" and error:
+            level = _LEVEL * error
+            penalty, other = yield from self._penalty(rest, state, image, held, weight / gain / level, level, missed)
             share = _share(missed, other) if self.plan.is_open else 1.0
             missed = missed + share * (other - missed)
-        if job.stopped:
-            return None
-        left = _MOST_PASSES - job.passes - bool(share) * GivenRounds.passes(_ROUNDS)
-        unpredicted = (root_mean_square(missed) / (constant_error or 1)) ** 2
-        self.choice = Choice(
-            weight, error, penalty, share, noise, unpredicted, count, max(left // _STAGE_ITERATIONS, 1)
-        )
+        left = self._deadline - job.passes - bool(share) * GivenRounds.passes(_ROUNDS)
+        stages, unpredicted = max(left // _STAGE_ITERATIONS, 1), (root_mean_square(missed) / (constant_error or 1)) ** 2
+        self.choice, self._start = Choice(weight, error, penalty, share, noise, unpredicted, count, stages), whole
         state.x = whole.image
-        return whole
 
     def _penalty(
-        self, rest: DataTerm, state: State, start: Array, held: np.ndarray, first: float, level: float
+        self, rest: DataTerm, state: State, start: Array, held: np.ndarray, unit: float, level: float, rival: np.ndarray
     ) -> Generator[Prior, None, tuple[float, np.ndarray]]:
         """The one with which plug-and-play predicts the held-out samples best, and their residuals."""
         found: list[tuple[float, np.ndarray]] = []
-        for penalty in first * _PENALTY_STEP ** np.arange(_PENALTIES):
+        for penalty in unit * _FIRST_PENALTY * _PENALTY_STEP ** np.arange(_PENALTIES):
             state.x, state.round = start, 0  # a warm start would favour the later penalties
             yield GivenRounds(rest, self.plan, _TRIAL_ROUNDS, level, float(penalty), resumable=False)
-            missed = _at(held, rest.misfit.chunks.y - rest.misfit.predicted(state.x))
+            missed = at_held(held, rest.misfit.chunks.y - rest.misfit.predicted(state.x))
             rest.job.count_passes(0.5)
             if found and root_mean_square(missed) >= (1 - _LEAST_GAIN) * root_mean_square(found[-1][1]):
                 break
             found.append((float(penalty), missed))
-            if rest.job.stopped:
+            if self.plan.is_open and root_mean_square(missed) > _HOPELESS * root_mean_square(rival):
+                break
+            if rest.job.passes + GivenRounds.passes(_TRIAL_ROUNDS + _ROUNDS) + _STAGE_ITERATIONS > self._deadline:
                 break
         return found[-1]
 

@@ -9,6 +9,7 @@ from feasibly.imaging.job import Job
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.piecewise import each_piece, total_variation
+from feasibly.imaging.samples import Samples
 from feasibly.sets.base import Family
 
 
@@ -27,6 +28,12 @@ class DataTerm:
     def misfit(self) -> Misfit:
         """It is a new one once outliers have been left out."""
         return self.chunks.misfit
+
+    @property
+    def samples(self) -> Samples:
+        """With the outliers missing too, for samples in one chunk."""
+        assert isinstance(self.chunks, InMemory)
+        return self.chunks.samples
 
     @property
     def count(self) -> int:

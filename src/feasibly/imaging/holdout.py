@@ -1,6 +1,6 @@
 """Choosing the smoothing by cross-validation: the priors are fitted without some samples, and must predict those.
 
-The constants were chosen on variants 0 to 3 of bench/forward_models.py. docs/forward_models.md has the method.
+The constants were chosen on variants 0 to 7 of bench/forward_models.py. docs/forward_models.md has the method.
 """
 
 import math
@@ -28,13 +28,19 @@ _RUNG_ITERATIONS = 8
 _MOST_RUNGS = 19
 _LEAST_RUNGS = 6
 _PATIENCE = 3  # rungs that predict no better, after which the ladder ends
-_STRENGTH = 1.5  # as in `Tuning`
-_TRUST = 0.03  # an octave away from the weight that the strength gives costs this share of the held-out error
+_STRENGTH = 1.3  # as in `Tuning`
+_TRUST = 0.015  # an octave away from the weight that the strength gives costs this share of the held-out error
 _MOST_EXCESS = 0.3  # of the least held-out error, whatever the strength says
 
 
+def at_held(held: np.ndarray, residual: Array) -> np.ndarray:
+    """On the host, in double precision."""
+    values = to_host(residual)[held]
+    return values.astype(np.result_type(values, float))
+
+
 def root_mean_square(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.abs(values.astype(np.result_type(values, float))) ** 2))) if values.size else 0.0
+    return float(np.linalg.norm(values)) / math.sqrt(max(values.size, 1))
 
 
 def held_out(data: DataTerm, flat: Array, like: Array) -> np.ndarray:
@@ -80,7 +86,7 @@ def _rung(data: DataTerm, held: np.ndarray, weight: float, fit: Splitting, noise
     backend, spectrum, pixels = data.backend, data.model.spectrum, data.model.A.shape[1]
     assert spectrum is not None
     misfit, scaled = data.root_mean_of(fit.residual), weight / float(spectrum.gain)
-    error = root_mean_square(to_host(fit.residual)[held]) if held.any() else misfit
+    error = root_mean_square(at_held(held, fit.residual)) if held.any() else misfit
     slope = data.variation(fit.image) / pixels + 1e-12 * scaled
     shares = spectrum.power / (spectrum.power + scaled / slope * spectrum.laplacian)
     freedom = min(float(backend.xp.sum(shares)), data.count)
@@ -90,36 +96,32 @@ def _rung(data: DataTerm, held: np.ndarray, weight: float, fit: Splitting, noise
     return _Rung(error**2, octaves, misfit)
 
 
-def fitted(state: State, prior: ExactVariation) -> Generator[Prior, None, Splitting | None]:
-    """Has the runner take the prior from its first stage. Returns where it ended, or None if the run was stopped."""
+def fitted(state: State, prior: ExactVariation) -> Generator[Prior, None, Splitting]:
+    """Has the runner take the prior from its first stage, and returns where it ended."""
     state.settings = Settings()
     yield prior
-    return None if prior.data.job.stopped else prior.splitting
+    return prior.splitting
 
 
 def ladder(
-    data: DataTerm, state: State, held: np.ndarray, first: float
-) -> Generator[Prior, None, tuple[float, Splitting] | None]:
+    data: DataTerm, state: State, held: np.ndarray, first: float, noise: float | None, *, by_rule: bool
+) -> Generator[Prior, None, tuple[float, Splitting]]:
     """Weights that halve from the `first`, each from the last one's image. `data` lacks the held-out samples.
 
-    Returns the weight that predicts them best, and its fit; or None if the run was stopped.
+    Returns the weight that predicts them best, and its fit. With `by_rule` the known `noise` decides in their place.
     """
-    noise, count = data.model.noise.level if data.model.given else None, int(held.sum())
-    fit: Splitting | None = splitting_at(data, state.x)
-    rungs, fits, idle = list[_Rung](), dict[int, Splitting](), 0
+    fit, rungs, idle = splitting_at(data, state.x), list[_Rung](), 0
+    kept = 0, fit
     for number in range(_MOST_RUNGS):
         fit = yield from fitted(state, ExactVariation(data, first / 2**number, fit, iterations=_RUNG_ITERATIONS))
-        if fit is None:
-            return None
         rung = _rung(data, held, first / 2**number, fit, noise)
         idle = idle + 1 if rungs and rung.error > 0.995 * min(one.error for one in rungs) else 0
         rungs.append(rung)
-        place = _best_place(rungs, count, noise)
-        # Each fit is several images, so only the nearest to the best place is kept.
-        fits[number] = fit
-        fits = dict([min(fits.items(), key=lambda item: abs(item[0] - math.ceil(place)))])
+        place = _best_place(rungs, 0 if by_rule else int(held.sum()), noise)
+        # A fit is several images, so only the nearest to the best place is kept.
+        if not number or abs(number - math.ceil(place)) < abs(kept[0] - math.ceil(place)):
+            kept = number, fit
         if idle >= _PATIENCE and len(rungs) >= _LEAST_RUNGS and (noise is None or rung.misfit <= noise):
             break
     weight = first / 2**place
-    fit = yield from fitted(state, ExactVariation(data, weight, fits.popitem()[1], iterations=_RUNG_ITERATIONS))
-    return None if fit is None else (weight, fit)
+    return weight, (yield from fitted(state, ExactVariation(data, weight, kept[1], iterations=_RUNG_ITERATIONS)))

@@ -7,10 +7,12 @@ import numpy as np
 
 from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.core.checks import as_shape
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.limits import Limits, as_limits
 from feasibly.imaging.model import ForwardModel, Tuning
 from feasibly.imaging.noise.model import Noise
+from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.samples import Samples, measurements
 from feasibly.operators.base import Operator, takes_complex
 
@@ -22,6 +24,14 @@ _TUNING = Tuning(
     slack=0.01,
     advice="check A, the order of the samples, the image's shape and any limits",
 )
+
+
+class _GrossOutliers(LoneOutliers):
+    """Samples that are missed by the whole range of the others. They may be in any order, so neighbours say nothing."""
+
+    def confirm(self, data: DataTerm, x: Array, suspects: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        others = data.samples.values[~suspects & (misses > 0)]
+        return suspects & (misses > np.abs(others - others.mean()).max()) if others.size else suspects & False
 
 
 class _Flattening(Operator):
@@ -73,5 +83,7 @@ def linear_model(
     is_complex = values.dtype.kind == "c" and limits is None and takes_complex(A, job.backend, placed)
     samples, level = Samples(np.where(missing, 0, values)).without(missing), noise or 0.0
     axes = tuple(range(len(A.input_shape)))
-    model = ForwardModel(A, samples, Noise(level, level), axes, bounds, _TUNING, given=noise is not None)
+    model = ForwardModel(
+        A, samples, Noise(level, level), axes, bounds, _TUNING, given=noise is not None, outlier_rule=_GrossOutliers()
+    )
     return model, values.dtype if is_complex else real

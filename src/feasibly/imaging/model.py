@@ -40,7 +40,7 @@ class Smoothing(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The curvature A.H A, as far as it is diagonal among the image's DCT coefficients. It serves as a preconditioner."""
+    """The curvature A.H A, as far as it is diagonal among the image's DCT coefficients: a preconditioner."""
 
     gain: Array  # its mean eigenvalue, as a scalar in the image's precision
     power: Array  # its diagonal over that mean

@@ -18,21 +18,24 @@ def run(
     """Take each prior to its end, in turn. `priors` may be a generator that looks at the state between them.
 
     A run is saved in the middle of a prior and after the last one, never between two. So a checkpoint whose prior is
-    done has had all that follows. A run that was stopped keeps its last save, as its step may be only half taken.
+    done has had all that follows. A stop ends the run at once and saves nothing, as a step may be half taken.
     """
 
     def save(prior: Prior | None) -> None:
-        if checkpoint is not None and not job.stopped and checkpoint.is_due(last=prior is None):
+        if checkpoint is not None and checkpoint.is_due(last=prior is None):
             checkpoint.save(state, () if prior is None else prior.memory, outliers())
 
+    if job.stopped:
+        return
     is_new = not state.resumed
     try:
         for prior in priors:
-            if job.stopped or prior.done(state):
-                continue
-            prior.init(state)
-            while not (job.stopped or prior.done(state)):
+            if not prior.done(state):
+                prior.init(state)
+            while not prior.done(state):
                 prior.step(state)
+                if job.stopped:
+                    return
                 is_new = True
                 if prior.resumable and not prior.done(state):
                     save(prior)

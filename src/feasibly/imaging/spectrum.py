@@ -12,7 +12,7 @@ from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import Spectrum
 from feasibly.operators.dct import dct_of_all_axes
 
-# These were chosen on variants 0 to 3 of bench/forward_models.py.
+# These were chosen on variants 0 to 7 of bench/forward_models.py.
 _ROW_PROBES = 12
 _SPECTRUM_PROBES = 12
 _SHORTEST_ROW = 0.1  # of the median squared length: shorter ones are taken to be this long

@@ -47,7 +47,7 @@ def _deblurring(data: DataTerm, state: State, plan: Plan, character: Character) 
     if character.scattered and data.model.limits.is_sky:
         if not had_rounds:
             yield from _for_stars(data, character.star_width)
-    elif plan.is_open and not data.job.stopped:
+    elif plan.is_open:
         yield from _for_solid_shapes(data, state, character.is_solid)
 
 

@@ -5,10 +5,15 @@ converge as fast as a large one, which L-BFGS on Huber's function does not. The 
 solved: it is minimised over one preconditioned direction and the last step.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
-from feasibly.backends.arrays import Array, Shape
+import numpy as np
+
+from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
+from feasibly.backends.selector import move
 from feasibly.core.vectors import dot, norm
 from feasibly.imaging.checkpoint import restored
 from feasibly.imaging.data_term import DataTerm
@@ -21,14 +26,14 @@ from feasibly.operators.dct import filtered_by_dct
 from feasibly.operators.gradient import differences, differences_adjoint
 from feasibly.sets.base import Family
 
-# These set only the speed. They were chosen on variants 0 to 3 of bench/forward_models.py.
+# These set only the speed. They were chosen on variants 0 to 7 of bench/forward_models.py.
 _DAMPING = 0.75  # of a step: a whole one can diverge
-_THRESHOLD = 1.5  # the slopes' penalty is the weight over so many mean slopes
-_THRESHOLD_IN_1D = 4.0
+_THRESHOLD = 2.4  # the slopes' penalty is the weight over so many mean slopes
+_THRESHOLD_IN_1D = 8.0
 _MOST_PENALTY = 50.0
 _OF_DATA = 6.0  # the data's penalty over the slopes', while that is small
-_WIDENING = (1, 4)  # of the threshold, stage by stage: flat regions and edges settle fastest at different ones
-_OF_SETS = 0.5  # a known set's penalty over the slopes'
+_MOST_RISE = 1.1  # of the objective in a stage after the first, beyond which the iteration is taken to diverge
+_OF_SETS = 0.2  # a known set's penalty over the slopes'
 
 
 class Splitting(NamedTuple):
@@ -47,15 +52,10 @@ class _Step(NamedTuple):
     slopes: Array
 
 
-class _Scalars(NamedTuple):
-    """In the image's precision, and in units that make the spectrum's gain 1."""
-
-    weight: Array
-    penalty: Array  # the slopes'
-
-
-def _steepness(backend: Backend, slopes: Array) -> Array:
-    return backend.xp.sqrt(backend.xp.sum(backend.squares(slopes), axis=0))
+class _Penalties(NamedTuple):
+    rows: Array  # for each sample
+    slopes: Array
+    sets: Array
 
 
 def _best_mix(backend: Backend, gram: tuple[Array, Array, Array], gains: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,45 +67,46 @@ def _best_mix(backend: Backend, gram: tuple[Array, Array, Array], gains: tuple[A
     return backend.ratio(a, aa) - along * second, second
 
 
+def _with_new_multipliers(
+    misfit: Misfit, known: tuple[Family, ...], gain: Array, penalties: _Penalties, weight: Array, now: Splitting
+) -> Splitting:
+    backend, chunk, x = misfit._backend, misfit.chunks, now.image
+    of_slopes = now.of_slopes + (penalties.slopes / weight) * differences(backend, x, tuple(range(x.ndim)))
+    steepness = backend.xp.sqrt(backend.xp.sum(backend.squares(of_slopes), axis=0))
+    of_data = chunk.times_weights(now.of_data + penalties.rows * now.residual / (gain * weight)) / (1 + penalties.rows)
+    scale = weight / penalties.sets
+    terms = (AugmentedLagrangian(family, scale * one) for family, one in zip(known, now.of_sets, strict=True))
+    of_sets = tuple(term.after(x).multiplier / scale for term in terms)
+    return now._replace(of_data=of_data, of_slopes=of_slopes / backend.xp.maximum(steepness, 1.0), of_sets=of_sets)
+
+
 def _iterate(
-    misfit: Misfit, known: tuple[Family, ...], spectrum: Spectrum, scalars: _Scalars, now: Splitting, former: _Step
+    misfit: Misfit, known: tuple[Family, ...], spectrum: Spectrum, scalars: Array, old: Splitting, former: _Step
 ) -> tuple[Splitting, _Step]:
-    backend, (weight, penalty), x = misfit._backend, scalars, now.image
-    axes: Shape = tuple(range(x.ndim))
-    on_data = _OF_DATA * penalty / (1 + _OF_DATA * penalty)
-    on_rows, on_sets = misfit.chunks.times_weights(on_data * spectrum.row_weights), _OF_SETS * penalty
+    """`scalars` has the weight and the slopes' penalty, for A over the root of its gain."""
+    backend, weight, penalty, x = misfit._backend, scalars[0], scalars[1], old.image
+    axes, on_data = tuple(range(x.ndim)), _OF_DATA * penalty / (1 + _OF_DATA * penalty)
+    penalties = _Penalties(misfit.chunks.times_weights(on_data * spectrum.row_weights), penalty, _OF_SETS * penalty)
+    new = _with_new_multipliers(misfit, known, spectrum.gain, penalties, weight, old)
 
-    slopes = differences(backend, x, axes)
-    of_slopes = now.of_slopes + (penalty / weight) * slopes
-    of_slopes = of_slopes / backend.xp.maximum(_steepness(backend, of_slopes), 1.0)
-    of_data = misfit.chunks.times_weights(now.of_data + on_rows * now.residual / (spectrum.gain * weight))
-    of_data = of_data / (1 + on_rows)
-    force = misfit.back(2 * of_data - now.of_data, x) - differences_adjoint(
-        backend, 2 * of_slopes - now.of_slopes, axes
-    )
-    terms = (
-        AugmentedLagrangian(family, one * (weight / on_sets)) for family, one in zip(known, now.of_sets, strict=True)
-    )
-    of_sets = tuple(term.after(x).multiplier * (on_sets / weight) for term in terms)
-    for new, old in zip(of_sets, now.of_sets, strict=True):
-        force = force - (2 * new - old)
-    force = weight * force
+    force = misfit.back(2 * new.of_data - old.of_data, x)
+    force = force - differences_adjoint(backend, 2 * new.of_slopes - old.of_slopes, axes)
+    for after, before in zip(new.of_sets, old.of_sets, strict=True):
+        force = force - (2 * after - before)
+    force, on_image = weight * force, len(known) * penalties.sets
+    way = filtered_by_dct(backend, force, 1 / (on_data * spectrum.power + penalty * spectrum.laplacian + on_image))
+    trial = _Step(way, misfit.predicted(way), differences(backend, way, axes))
 
-    curvature = on_data * spectrum.power + penalty * spectrum.laplacian + len(known) * on_sets
-    way = filtered_by_dct(backend, force, 1 / curvature)
-    new_way = _Step(way, misfit.predicted(way), differences(backend, way, axes))
+    def curvature(a: _Step, b: _Step) -> Array:
+        total = dot(backend, a.seen / spectrum.gain, penalties.rows * b.seen)
+        total = total + penalty * dot(backend, a.slopes, b.slopes)
+        return total + on_image * dot(backend, a.image, b.image) if known else total
 
-    def product(a: _Step, b: _Step) -> Array:
-        total = dot(backend, a.seen / spectrum.gain, on_rows * b.seen) + penalty * dot(backend, a.slopes, b.slopes)
-        return total + len(known) * on_sets * dot(backend, a.image, b.image) if known else total
-
-    gram = product(new_way, new_way), product(new_way, former), product(former, former)
-    a, b = (
-        _DAMPING * one
-        for one in _best_mix(backend, gram, (dot(backend, force, way), dot(backend, force, former.image)))
-    )
-    step = _Step(*(backend.times(a, one) + backend.times(b, other) for one, other in zip(new_way, former, strict=True)))
-    return Splitting(x + step.image, now.residual - step.seen, of_data, of_slopes, of_sets), step
+    gram = curvature(trial, trial), curvature(trial, former), curvature(former, former)
+    a, b = _best_mix(backend, gram, (dot(backend, force, way), dot(backend, force, former.image)))
+    parts = zip(trial, former, strict=True)
+    step = _Step(*(backend.times(_DAMPING * a, one) + backend.times(_DAMPING * b, other) for one, other in parts))
+    return new._replace(image=x + step.image, residual=old.residual - step.seen), step
 
 
 def splitting_at(data: DataTerm, x: Array) -> Splitting:
@@ -146,33 +147,41 @@ class ExactVariation(Prior):
     def init(self, state: State) -> None:
         fresh, self.start = self.start or splitting_at(self.data, state.x), None
         self.splitting = restored(fresh, state.take_memory()) or fresh
-        self._known = tuple(
-            family._bind(self.data.backend, tuple(state.x.shape), state.x.dtype) for family in self.data.known()
-        )
+        known = self.data.known()
+        self._known = tuple(family._bind(self.data.backend, tuple(state.x.shape), state.x.dtype) for family in known)
 
     @property
     def memory(self) -> Splitting:
         return self.splitting
 
+    def _figures(self, splitting: Splitting) -> tuple[float, float, float]:
+        """The misfit, the variation and the objective."""
+        misfit, variation = self.data.root_mean_of(splitting.residual), self.data.variation(splitting.image)
+        return misfit, variation, self.data.count * misfit**2 / 2 + self.weight * variation
+
     def step(self, state: State) -> None:
-        data, backend, spectrum, before = self.data, self.data.backend, self.data.model.spectrum, self.splitting.image
+        data, backend, spectrum, before = self.data, self.data.backend, self.data.model.spectrum, self.splitting
         assert spectrum is not None
         stages, pixels, weight = int(state.settings.stages), data.model.A.shape[1], self.weight / float(spectrum.gain)
-        threshold = (_THRESHOLD if before.ndim > 1 else _THRESHOLD_IN_1D) * data.variation(before) / pixels
-        threshold *= _WIDENING[(self.stages - 1 - stages) % len(_WIDENING)]
-        numbers = weight, weight / max(threshold, weight / _MOST_PENALTY)
-        scalars = _Scalars(*(backend.full((), number, backend.real_dtype(before.dtype)) for number in numbers))
-        step = _Step(*map(backend.xp.zeros_like, (before, self.splitting.residual, self.splitting.of_slopes)))
+        _, variation, objective = self._figures(before)
+        threshold = (_THRESHOLD if before.image.ndim > 1 else _THRESHOLD_IN_1D) * variation / pixels
+        scalars = move(backend, np.array([weight, weight / max(threshold, weight / _MOST_PENALTY)]), before.image.dtype)
+        step = _Step(*map(backend.xp.zeros_like, (before.image, before.residual, before.of_slopes)))
+        iterate = functools.partial(backend.jit(_iterate), data.misfit, self._known, spectrum, scalars)
         for _ in range(self.iterations):
-            self.splitting, step = backend.jit(_iterate)(
-                data.misfit, self._known, spectrum, scalars, self.splitting, step
-            )
+            self.splitting, step = iterate(self.splitting, step)
             state.x = self.splitting.image
             data.job.moved(state.x, step.image, 1)
             if data.job.stopped:
-                break
-        change = float(norm(backend, state.x - before)) / pixels**0.5
-        state.settings = state.settings._replace(
-            stages=stages + 1, done=stages + 1 >= self.stages or change < self.settled
-        )
-        data.job.log_stage(data.root_mean_of(self.splitting.residual), data.variation(state.x))
+                return
+        misfit, variation, after = self._figures(self.splitting)
+        if not math.isfinite(after):
+            raise ValueError("the fit overflowed: check A and any set of your own, and scale the data or use float64")
+        # A set's pull may raise the objective. Otherwise that is the inexact steps' doing, and the stage is taken back.
+        if stages and not self._known and after > _MOST_RISE * objective:
+            self.splitting, state.x = before, before.image
+        else:
+            data.job.log_stage(misfit, variation)
+        change = float(norm(backend, state.x - before.image)) / math.sqrt(pixels)
+        done = stages + 1 >= self.stages or change <= self.settled
+        state.settings = state.settings._replace(stages=stages + 1, done=done)

@@ -28,7 +28,6 @@ _LEVEL = 0.55  # the last round's noise is this times contrast ** (1 - _POWER) *
 _POWER = 0.47
 _FALL = 9.0  # from the first round's noise level to the last's
 _FIRST_PENALTY = 0.42  # as a share of the last round's, in units of each one's noise
-_OUTLIER_ROUNDS = (ROUNDS // 4, HALFWAY)
 
 
 class _Rules(NamedTuple):
@@ -93,6 +92,7 @@ class PlugAndPlay(Prior):
 
     resumable = True
     rounds = ROUNDS
+    _outlier_rounds: tuple[int, ...] = (ROUNDS // 4, HALFWAY)
     _memory: _AdmmMemory | None = None
 
     def __init__(self, data: DataTerm, plan: Plan, *, first_round: int = 0) -> None:
@@ -131,7 +131,7 @@ class PlugAndPlay(Prior):
         assert self._memory is not None
         data, job, count, (x, multiplier, change, last_round) = self.data, self.data.job, state.round, self._memory
         job.reached((count + 1) / (ROUNDS + 1))
-        if count in _OUTLIER_ROUNDS and data.drop_outliers(x):
+        if count in self._outlier_rounds and data.drop_outliers(x):
             self._step = DataStep(data, x, state.revision)
         rules, (level, penalty) = _rules(self._step, self.plan), last_round.tolist()
         now = self._round(count, level, penalty, rules)
@@ -149,8 +149,9 @@ class PlugAndPlay(Prior):
 class GivenRounds(PlugAndPlay):
     """So many rounds from a good image, which end at a noise level and a penalty that were chosen elsewhere."""
 
+    _outlier_rounds = ()
     _FALL = 3.0
-    _STEPS = 2
+    _STEPS = 3
 
     def __init__(
         self, data: DataTerm, plan: Plan, rounds: int, level: float, penalty: float, *, resumable: bool = True

@@ -42,7 +42,7 @@ _SETTLED = 3.5e-3
 def _priors(data: DataTerm, state: State, response: ConeResponse) -> Iterator[Prior]:
     """`solve` cannot take a volume in pieces, so a noise level that was given is reached by smoothing less."""
     yield TotalVariation(data, response)
-    while data.model.given and not data.job.stopped and state.settings.smoothing > LEAST_SMOOTHING:
+    while data.model.given and state.settings.smoothing > LEAST_SMOOTHING:
         if residual_of(data, within_known(data, state.x)).misfit <= data.model.noise.level:
             return
         state.settings = state.settings._replace(done=False, smoothing=state.settings.smoothing / 2)
