@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,9 @@ def best_total_variation(task: Problem) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(MODELS))
-    parser.add_argument("--variant", type=int, default=20, help="picks scenes and noise; 0 to 11 were used in tuning")
+    parser.add_argument(
+        "--variant", type=int, default=30, help="picks scenes and noise; those below 30 were seen in tuning"
+    )
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in MODELS]:
         parser.error(f"no operator is named {unknown[0]}: choose from {', '.join(MODELS)}")
@@ -120,7 +123,10 @@ def main() -> None:
     for name in options.names or MODELS:
         task = problem(name, options.variant)
         A = Counted(task.A)
-        ours = psnr(fs.imaging.reconstruct(A, task.y, shape=task.truth.shape).x, task.truth)
+        result = fs.imaging.reconstruct(A, task.y, shape=task.truth.shape)
+        ours = psnr(result.x, task.truth)
+        for doubt in result.warnings:
+            print(f"{name}: {doubt}", file=sys.stderr)
         peer = best_total_variation(task)[0]
         gains.append(ours - peer)
         passes.append(A.passes)

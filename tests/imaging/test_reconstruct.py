@@ -119,6 +119,15 @@ def test_gaps_and_gross_outliers_are_left_out_and_counted():
     assert result.ignored == 6 and result.feasible and np.abs(result.x - SQUARE).max() < 0.02
 
 
+def test_the_zeros_of_a_mask_are_no_samples():
+    random = np.random.default_rng(8)
+    seen = random.random((64, 64)) < 0.4
+    y = seen * (np.kron([[0, 1], [1, 2]], np.ones((32, 32))) + 0.1 * random.normal(size=seen.shape))
+    result = reconstruct(fs.operators.Mask(seen), y, noise=0.1)
+    assert result.feasible and result.ignored == 0
+    assert result.sets[0].target.radius == pytest.approx(0.1 * np.sqrt(seen.sum()))
+
+
 def test_limits_and_sets_hold_and_help():
     few = {"A": MATRIX[:45], "y": Y[:45], "shape": SQUARE.shape}
     border = np.pad(np.zeros((12, 10), bool), 2, constant_values=True)
@@ -167,6 +176,7 @@ def test_a_run_goes_on_from_its_checkpoint_to_the_same_image(tmp_path, monkeypat
     [
         (task("sparse").A, np.random.default_rng(6).normal(size=600), "hardly better than a constant"),
         (task("sparse").A[:20], task("sparse").y[:20], "could be held out"),
+        (task("sparse").A[:1], task("sparse").y[:1], "could be held out"),
     ],
 )
 def test_a_result_that_nothing_confirms_is_doubted(A, y, doubt):

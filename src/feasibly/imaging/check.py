@@ -26,7 +26,7 @@ from feasibly.sets.base import Family
 _TRENDS = "The background sloped or drifted, which was allowed for."
 _MOST_ITERATIONS = 1000  # of a solve that closes a gap
 # A given noise level that takes the default method longer than this is reached only by fitting the noise.
-_MOST_ITERATIONS_TO_THE_DATA = 40
+_MOST_ITERATIONS_TO_THE_DATA = 100
 _INSIDE = 0.999  # of a given noise level: the aim, so that the solve's own tolerance stays within it
 
 

@@ -42,6 +42,9 @@ _LEAST_SHARE = 0.1  # a smaller one gains less than its passes do for total vari
 _USUAL_SHARE = 0.6  # of plug-and-play's image in the mixture, with the next standard deviation
 _SHARE_SPREAD = 0.25
 _FEWEST_TO_JUDGE = 10  # held-out samples
+_LEAST_SKILL = 0.1  # the share of a constant image's squared error on them that the result must remove
+_BY_CHANCE = 1.5  # over the root of their number: the share that it might remove by luck
+_TOO_FEW = "Too few samples could be held out to choose the smoothing, so it is a guess: check the result."
 
 
 class Choice(NamedTuple):
@@ -52,7 +55,8 @@ class Choice(NamedTuple):
     penalty: float  # of plug-and-play's last round
     share: float  # of its image in the result
     noise: float
-    unpredicted: float  # the held-out samples' mean squared error, over that of the best constant image
+    held_error: float  # the root mean square by which the held-out samples were missed
+    constant_error: float  # the same for the best constant image
     held: float  # how many they were
     stages: float  # that total variation may still take
 
@@ -111,6 +115,7 @@ class CrossValidation:
                 yield from self._choose(data, state)
             state.settings, state.round = Settings(), 0
         if (choice := self.choice) is None:
+            data.job.warnings += [_TOO_FEW] * (data.count < min(_FEWEST_TO_JUDGE, data.model.A.shape[1]))
             return
         self.checkpoint.notes["choice"] = np.array(choice)
         self._report(data, choice)
@@ -128,14 +133,14 @@ class CrossValidation:
         )
 
     def _report(self, data: DataTerm, choice: Choice) -> None:
-        if not data.model.given:
-            data.model = data.model._replace(noise=Noise(choice.noise, choice.noise))
+        if not data.model.given:  # the noise may be as large as the held-out error, so a smaller misfit is no doubt
+            data.model = data.model._replace(noise=Noise(choice.noise, max(choice.noise, choice.held_error)))
         if choice.held < _FEWEST_TO_JUDGE:
-            data.job.warnings.append(
-                f"Only {choice.held:.0f} samples could be held out to choose the smoothing, so it is a guess: compare "
-                "the result with what you expect."
-            )
-        elif 1 - choice.unpredicted < max(0.1, 1.5 / math.sqrt(choice.held)):
+            data.job.warnings.append(_TOO_FEW)
+        elif (
+            choice.held_error**2
+            > (1 - max(_LEAST_SKILL, _BY_CHANCE / math.sqrt(choice.held))) * choice.constant_error**2
+        ):
             data.job.warnings.append(
                 "The image predicts samples that were held out hardly better than a constant image does, so it may be "
                 f"flat or show only noise; {data.model.tuning.advice}."
@@ -177,8 +182,10 @@ class CrossValidation:
             share = _share(missed, other) if self.plan.is_open else 1.0
             missed = missed + share * (other - missed)
         left = self._deadline - job.passes - bool(share) * GivenRounds.passes(_ROUNDS)
-        stages, unpredicted = max(left // _STAGE_ITERATIONS, 1), (root_mean_square(missed) / (constant_error or 1)) ** 2
-        self.choice, self._start = Choice(weight, error, penalty, share, noise, unpredicted, count, stages), whole
+        stages, self._start = max(left // _STAGE_ITERATIONS, 1), whole
+        self.choice = Choice(
+            weight, error, penalty, share, noise, root_mean_square(missed), constant_error, count, stages
+        )
         state.x = whole.image
 
     def _penalty(

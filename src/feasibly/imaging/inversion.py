@@ -22,7 +22,7 @@ from feasibly.operators.dct import filtered_by_dct
 _MOST_AMPLIFIED = 100.0  # the mean factor by which inverting A may raise the noise's variance
 _PROBE_STEPS = 10  # of conjugate gradients, which must recover a random image to the next share
 _RECOVERED = 0.05
-_STEPS = 30
+_STEPS = 30  # for the least-squares image
 _SPARE_SAMPLES = 200  # beyond the unknowns, from which their residual tells the noise
 
 
@@ -62,9 +62,8 @@ def inversion_of(data: DataTerm, x: Array) -> Inversion | None:
     assert spectrum is not None
     # The image's mean is left aside, which differences do not see.
     amplified = float(backend.xp.mean(backend.xp.where(spectrum.laplacian > 0, 1 / spectrum.power, 0.0)))
-    spare = (
-        data.count * (2 if model.samples.values.dtype.kind == "c" and not backend.is_complex(x.dtype) else 1) - pixels
-    )
+    has_two_parts = model.samples.values.dtype.kind == "c" and not backend.is_complex(x.dtype)
+    spare = data.count * (1 + has_two_parts) - pixels
     if spare < -(_RECOVERED**2) * pixels or amplified > _MOST_AMPLIFIED:
         return None
     blank = DataTerm(data.job, model._replace(samples=data.samples._replace(values=0 * model.samples.values)), x.dtype)

@@ -32,7 +32,6 @@ class Job:
     def __init__(
         self,
         inputs: dict[str, Any] | None = None,
-        *,
         sets: Family | Iterable[Family] = (),
         method: Method | None = None,
         backend: str | None = None,

@@ -1,11 +1,12 @@
 """The model of a user's operator and data, checked."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feasibly.backends.arrays import Array, DType, Shape
+from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_shape
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
@@ -16,11 +17,11 @@ from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.samples import Samples, measurements
 from feasibly.operators.base import Operator, takes_complex
 
-# Held-out samples choose the weight, so only the last two count.
+# The first three are for Huber total variation, which is not used: held-out samples choose the weight.
 _TUNING = Tuning(
     strength=math.nan,
-    huber_threshold=0.0,
-    settled=0.0,
+    huber_threshold=math.nan,
+    settled=math.nan,
     slack=0.01,
     advice="check A, the order of the samples, the image's shape and any limits",
 )
@@ -70,20 +71,39 @@ def _as_output(A: Operator, y: np.ndarray) -> np.ndarray:
     return y.reshape(A.output_shape)
 
 
-def linear_model(
-    job: Job, A: Operator, y: Any, shape: Any, noise: float | None, limits: Any
-) -> tuple[ForwardModel, np.dtype]:
-    """With white noise, whose level is 0 until it is found; and the image's dtype."""
-    A = _on_images(A, shape)
+def _unmeasured(job: Job, A: Operator, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The zeros that a mask in A leaves. They have no noise, so they must not count as samples."""
+    if not (zeros := values == 0).any():
+        return zeros
+    job.count_passes(0.5)
+    return zeros & (to_host(A @ job.place(np.random.default_rng(0).normal(size=A.input_shape).astype(dtype))) == 0)
+
+
+class LinearModel(NamedTuple):
+    model: ForwardModel  # with white noise, whose level is 0 until it is found
+    dtype: np.dtype  # the image's
+    unmeasured: int  # samples that are left out, though nothing is wrong with them
+
+
+def linear_model(job: Job, A: Operator, y: Any, shape: Any, noise: float | None, limits: Any) -> LinearModel:
+    A, bounds = _on_images(A, shape), Limits() if limits is None else as_limits(limits)
     values = _as_output(A, measurements("y", y, real=False, gaps=True))
-    bounds, missing, real = Limits() if limits is None else as_limits(limits), np.isnan(values), values.real.dtype
-    if A._complex:
-        values = values.astype(np.result_type(values, 1j))
-    placed = job.place(np.zeros(1, real)).dtype
-    is_complex = values.dtype.kind == "c" and limits is None and takes_complex(A, job.backend, placed)
-    samples, level = Samples(np.where(missing, 0, values)).without(missing), noise or 0.0
-    axes = tuple(range(len(A.input_shape)))
+    values, dtype = values.astype(np.result_type(values, 1j)) if A._complex else values, values.real.dtype
+    if (
+        values.dtype.kind == "c"
+        and limits is None
+        and takes_complex(A, job.backend, job.place(np.zeros(1, dtype)).dtype)
+    ):
+        dtype = values.dtype
+    gaps, unmeasured, level = np.isnan(values), _unmeasured(job, A, values, dtype), noise or 0.0
     model = ForwardModel(
-        A, samples, Noise(level, level), axes, bounds, _TUNING, given=noise is not None, outlier_rule=_GrossOutliers()
+        A,
+        Samples(np.where(gaps, 0, values)).without(gaps | unmeasured),
+        Noise(level, level),
+        tuple(range(len(A.input_shape))),
+        bounds,
+        _TUNING,
+        given=noise is not None,
+        outlier_rule=_GrossOutliers(),
     )
-    return model, values.dtype if is_complex else real
+    return LinearModel(model, dtype, int(np.count_nonzero(unmeasured)))

@@ -67,20 +67,14 @@ def reconstruct(
     True
     """
     operator = as_operator(A)
-    job = Job(
-        {"y": y, "A": operator},
-        sets=sets,
-        method=method,
-        backend=backend,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    job = Job({"y": y, "A": operator}, sets, method, backend, callback, progress, checkpoint)
     plan = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
-    model, dtype = linear_model(job, operator, y, shape, plan.noise, limits)
-    values, missing, _ = model.samples
-    file = Checkpoint(job, [("reconstruct", values, missing, model.A, model.limits.box(), plan.noise)], plan.label)
-    search = CrossValidation(plan, file)
-    return recover(
-        job, model, lambda: State(job.place(np.zeros(model.A.input_shape, dtype))), search.priors, file, search.adopt
-    )
+    model, dtype, unmeasured = linear_model(job, operator, y, shape, plan.noise, limits)
+    identity = "reconstruct", *model.samples, model.A, model.limits.box(), plan.noise
+    search = CrossValidation(plan, file := Checkpoint(job, [identity], plan.label))
+
+    def blank() -> State:
+        return State(job.place(np.zeros(model.A.input_shape, dtype)))
+
+    result = recover(job, model, blank, search.priors, file, search.adopt)
+    return result._replace(ignored=result.ignored - unmeasured)

@@ -27,9 +27,8 @@ def probe(backend: Backend, number: int, shape: Shape, dtype: DType) -> Array:
     def drawn(seed: int) -> Array:
         return backend.xp.reshape(signs(backend, backend.full((), seed, backend.index), math.prod(shape), dtype), shape)
 
-    return (
-        (drawn(2 * number) + 1j * drawn(2 * number + 1)) * 0.5**0.5 if backend.is_complex(dtype) else drawn(2 * number)
-    )
+    real = drawn(2 * number)
+    return (real + 1j * drawn(2 * number + 1)) * 0.5**0.5 if backend.is_complex(dtype) else real
 
 
 def _laplacian(shape: Shape) -> np.ndarray:

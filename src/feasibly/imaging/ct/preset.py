@@ -96,15 +96,7 @@ def ct(
     >>> round(result.center, 1), bool(abs(result.x - disc).mean() < 0.02)
     (15.5, True)
     """
-    job = Job(
-        {"the data": sinogram},
-        sets=sets,
-        method=method,
-        backend=backend,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    job = Job({"the data": sinogram}, sets, method, backend, callback, progress, checkpoint)
     data, turns = in_parts("sinogram", sinogram), measurements("angles", angles)
     plan, source = Plan(noise, prior, "variation", pilot=pilot, denoiser=denoiser), _sinograms(data)
     check_beam(fan, cone, level, roll)

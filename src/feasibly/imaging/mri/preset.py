@@ -59,15 +59,7 @@ def mri(
     >>> bool(abs(fs.imaging.mri(kspace, noise=0.01).x - square).mean() < 0.02)
     True
     """
-    job = Job(
-        {"the data": kspace},
-        sets=sets,
-        method=method,
-        backend=backend,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    job = Job({"the data": kspace}, sets, method, backend, callback, progress, checkpoint)
     scan = as_scan(kspace, mask, sensitivities)
     plan, job.warnings = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser), scan.doubts
     model = scan.model(plan.noise)

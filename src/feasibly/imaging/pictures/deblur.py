@@ -87,15 +87,7 @@ def deblur(
     >>> bool(abs(result.x - sharp[1:-1, 1:-1]).max() < 0.1)
     True
     """
-    job = Job(
-        {"the data": image},
-        sets=sets,
-        method=method,
-        backend=backend,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    job = Job({"the data": image}, sets, method, backend, callback, progress, checkpoint)
     plan = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
     return _alone(image, psf, plan, job, limits=limits, colour=colour, room=budget(memory), progress=progress)
 
@@ -126,15 +118,7 @@ def denoise(
     >>> round(result.noise, 1), bool(result.x.std() < 0.02)
     (0.1, True)
     """
-    job = Job(
-        {"the data": image},
-        sets=sets,
-        method=method,
-        backend=backend,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    job = Job({"the data": image}, sets, method, backend, callback, progress, checkpoint)
     plan = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
     return _alone(image, NO_BLUR, plan, job, limits=limits, colour=colour, room=budget(memory), progress=progress)
 

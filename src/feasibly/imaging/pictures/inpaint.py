@@ -64,15 +64,7 @@ def inpaint(
     >>> round(float(fs.imaging.inpaint(ramp, (ramp == 8) & (np.arange(9) == 4)).x[4, 4]), 3)
     8.0
     """
-    job = Job(
-        {"the data": image},
-        sets=sets,
-        method=method,
-        backend=backend,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-    )
+    job = Job({"the data": image}, sets, method, backend, callback, progress, checkpoint)
     picture, plan = ChannelsFirst(image, colour), Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
     hole = np.asarray(to_host(as_mask("mask", mask)))
     if picture.colour and hole.shape == picture.shape:

@@ -29,7 +29,7 @@ from feasibly.sets.base import Family
 # These set only the speed. They were chosen on variants 0 to 7 of bench/forward_models.py.
 _DAMPING = 0.75  # of a step: a whole one can diverge
 _THRESHOLD = 2.4  # the slopes' penalty is the weight over so many mean slopes
-_THRESHOLD_IN_1D = 8.0
+_THRESHOLD_IN_1D = 20.0
 _MOST_PENALTY = 50.0
 _OF_DATA = 6.0  # the data's penalty over the slopes', while that is small
 _MOST_RISE = 1.1  # of the objective in a stage after the first, beyond which the iteration is taken to diverge
