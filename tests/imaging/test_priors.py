@@ -111,6 +111,15 @@ def test_a_denoiser_that_knows_the_truth_is_the_prior_of_every_recipe(on, name):
     assert psnr(abs(on.get(plugged.x)), truth) > psnr(abs(on.get(guided.x)), truth) + 1
 
 
+@pytest.mark.parametrize("option", ["pilot", "denoiser"])
+def test_a_gentle_denoiser_does_not_make_the_rounds_diverge(option):
+    def gentle(image, sigma):
+        return fs.imaging.denoise(image, noise=sigma, limits=(-9, 9)).x
+
+    y, psf, truth = degrade(SCENE[:96, :96], "disk:3", 0.03)
+    assert psnr(fs.imaging.deblur(y, psf, **{option: gentle}).x, truth) > psnr(fs.imaging.deblur(y, psf).x, truth) - 0.5
+
+
 def test_bm3d_denoises_as_it_does_alone_and_improves_deblurring():
     bm3d = pytest.importorskip("bm3d").bm3d
     y, _, truth = degrade(photo("brick", 128), None, 0.06)

@@ -1,7 +1,8 @@
 """The priors for an operator that nothing is known of, with their smoothing chosen on held-out samples.
 
 Total variation's weight is chosen first. Plug-and-play then starts from that image, and the result is the mixture of
-the two that predicts best. The constants were chosen on variants 0 to 7 of bench/forward_models.py.
+the two that predicts best. The constants were chosen on variants 0 to 7 of bench/forward_models.py, and on other blurs,
+sparse matrices and nearly unitary operators.
 """
 
 import math
@@ -135,12 +136,10 @@ class CrossValidation:
     def _report(self, data: DataTerm, choice: Choice) -> None:
         if not data.model.given:  # the noise may be as large as the held-out error, so a smaller misfit is no doubt
             data.model = data.model._replace(noise=Noise(choice.noise, max(choice.noise, choice.held_error)))
+        least_skill = max(_LEAST_SKILL, _BY_CHANCE / math.sqrt(max(choice.held, 1)))
         if choice.held < _FEWEST_TO_JUDGE:
             data.job.warnings.append(_TOO_FEW)
-        elif (
-            choice.held_error**2
-            > (1 - max(_LEAST_SKILL, _BY_CHANCE / math.sqrt(choice.held))) * choice.constant_error**2
-        ):
+        elif choice.held_error**2 > (1 - least_skill) * choice.constant_error**2:
             data.job.warnings.append(
                 "The image predicts samples that were held out hardly better than a constant image does, so it may be "
                 f"flat or show only noise; {data.model.tuning.advice}."
@@ -166,9 +165,8 @@ class CrossValidation:
         missed, image = at_held(held, trial.residual), trial.image
         del trial
         # The jackknife: how far the held-out samples move the image tells its error.
-        error = float(norm(data.backend, whole.image - image)) * math.sqrt(
-            rest.count / max(count, 1) / model.A.shape[1]
-        )
+        moved = float(norm(data.backend, whole.image - image)) / math.sqrt(model.A.shape[1])
+        error = moved * math.sqrt(rest.count / max(count, 1))
         # The product of a sample's residuals before and after it is fitted is about its noise's variance.
         noise = math.sqrt(max(_real_dot(missed, at_held(held, whole.residual)), 0) / max(count, 1))
         if inversion is not None:
@@ -182,16 +180,17 @@ class CrossValidation:
             share = _share(missed, other) if self.plan.is_open else 1.0
             missed = missed + share * (other - missed)
         left = self._deadline - job.passes - bool(share) * GivenRounds.passes(_ROUNDS)
-        stages, self._start = max(left // _STAGE_ITERATIONS, 1), whole
-        self.choice = Choice(
-            weight, error, penalty, share, noise, root_mean_square(missed), constant_error, count, stages
-        )
-        state.x = whole.image
+        stages, held_error = max(left // _STAGE_ITERATIONS, 1), root_mean_square(missed)
+        self.choice = Choice(weight, error, penalty, share, noise, held_error, constant_error, count, stages)
+        state.x, self._start = whole.image, whole
 
     def _penalty(
         self, rest: DataTerm, state: State, start: Array, held: np.ndarray, unit: float, level: float, rival: np.ndarray
     ) -> Generator[Prior, None, tuple[float, np.ndarray]]:
-        """The one with which plug-and-play predicts the held-out samples best, and their residuals."""
+        """The one with which plug-and-play predicts the held-out samples best, and their residuals.
+
+        `rival` has total variation's residuals.
+        """
         found: list[tuple[float, np.ndarray]] = []
         for penalty in unit * _FIRST_PENALTY * _PENALTY_STEP ** np.arange(_PENALTIES):
             state.x, state.round = start, 0  # a warm start would favour the later penalties

@@ -42,7 +42,7 @@ _FOR_EVEN_NOISE = _Rules(0.7, NonLocalMeans(1.6, 0.37), 0.26, 1e-3)
 # With a longer-lived multiplier, the outliers among photons would build up to specks.
 _FOR_UNEVEN_NOISE = _Rules(0.42, NonLocalMeans(1.25, 0.24), 0.23, 5e-3)
 # A denoiser that is made for white noise of the level that it is told removes less than the patches' hard threshold,
-# and with their rules the rounds can diverge. These were chosen with BM3D.
+# and with their rules the rounds can diverge. These were chosen with BM3D, and serve a pilot too.
 _FOR_A_DENOISER = _Rules(0.4, _FOR_EVEN_NOISE.means, 0.52, 1e-3, level=1.6)
 
 
@@ -63,7 +63,9 @@ class _AdmmMemory(NamedTuple):
 def _rules(step: DataStep, plan: Plan | None = None) -> _Rules:
     if plan is not None and plan.denoiser is not None:
         return _FOR_A_DENOISER
-    return _FOR_EVEN_NOISE if step.variances is None else _FOR_UNEVEN_NOISE
+    if step.variances is not None:
+        return _FOR_UNEVEN_NOISE
+    return _FOR_A_DENOISER if plan is not None and plan.pilot is not None and step.revision > 1 else _FOR_EVEN_NOISE
 
 
 def _last_round(step: DataStep, rules: _Rules, x: Array, noise: float) -> tuple[float, float]:
