@@ -8,6 +8,7 @@ nav:
   - The mathematics: mathematics.md
   - Imaging:
       - Recipes and commands: imaging.md
+      - A forward model of your own: forward_models.md
       - Noise and bad samples: noise.md
       - CT: ct.md
       - Cone-beam CT: cone.md
