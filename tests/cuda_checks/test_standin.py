@@ -23,6 +23,7 @@ SELECTION = [
     "tests/operators/test_linear_map.py::test_a_real_image_stays_real_under_complex_data",
     "tests/operators/test_cone.py::test_the_adjoint_holds_and_precision_is_kept",
     "tests/imaging/test_cone.py::test_a_backend_gives_the_same_volume",
+    "tests/imaging/test_reconstruct.py::test_every_backend_finds_the_image",
     "tests/operators/test_operators.py::test_convolution_matches_scipy",
     "tests/sets/test_sets.py::test_projection_matches_cvxpy",
     "tests/sets/test_sets.py::test_a_level_set_is_judged_by_its_function",

@@ -89,6 +89,14 @@ def test_jax_derives_the_adjoint_and_compiles_the_functions():
     assert np.abs(result.x - SQUARE).max() < 0.06 and len(calls) < 40 < result.passes / 4
 
 
+def test_torch_derives_the_adjoint_and_keeps_no_graph_of_a_network():
+    torch = pytest.importorskip("torch")
+    A = fs.operators.LinearMap(lambda x: torch.asarray(MATRIX) @ x.ravel(), input_shape=SQUARE.shape)
+    weight = torch.nn.Parameter(torch.tensor(0.5))
+    result = reconstruct(A, torch.asarray(Y), denoiser=lambda x, sigma: x + weight * (torch.asarray(SQUARE) - x))
+    assert not result.x.requires_grad and np.abs(result.x.numpy() - SQUARE).max() < 0.02
+
+
 def test_an_adjoint_that_is_real_or_limits_keep_the_image_real():
     sampled = np.random.default_rng(4).random(SQUARE.shape) < 0.35
     sampled[0, 0] = True

@@ -13,8 +13,8 @@ def _along_last_axis(backend: Backend, x: Array, inverse: bool) -> Array:
     turns = xp.exp(backend.cast(orders, x.dtype) * ((0.5j if inverse else -0.5j) * math.pi / size))
     factors = xp.where(orders > 0, turns, turns * math.sqrt(0.5)) / math.sqrt(2 * size)
     if not inverse:
-        return factors * backend.fft.fft(xp.concat([x, xp.flip(x, axis=last)], axis=last))[..., :size]
-    both = backend.fft.ifft(backend.pad(factors * x, last, 0, size), norm="forward")
+        return factors * backend.fft.fftn(xp.concat([x, xp.flip(x, axis=last)], axis=last), axes=(last,))[..., :size]
+    both = backend.fft.ifftn(backend.pad(factors * x, last, 0, size), axes=(last,), norm="forward")
     return both[..., :size] + xp.flip(both[..., size:], axis=last)
 
 
