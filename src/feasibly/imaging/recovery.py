@@ -69,7 +69,8 @@ class Recovery(Result):
         """
         if self._constraints is None:
             raise AttributeError(
-                "this result has no sets: its data did not fit in memory, or it was pickled with functions of your own"
+                "this result has no sets: its data did not fit in memory, a stop left slices out, or it was pickled "
+                "with functions of your own"
             )
         return self._constraints.of_image().families()
 
@@ -96,7 +97,7 @@ class Recovery(Result):
         fields = {
             name: to_host(value) if is_array(value) else value for name, value in self._fields().items() if name != "x"
         }
-        numbers = tuple(np.asarray(to_host(own) if is_array(own) else own) for own in self._numbers)
+        numbers = tuple(np.asarray(to_host(one) if is_array(one) else one) for one in self._numbers)
         return self._replace(**fields | {"x": None, "_numbers": numbers, "_certificate": None, "_constraints": None})
 
     @staticmethod
