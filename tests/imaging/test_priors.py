@@ -124,7 +124,7 @@ def test_bm3d_denoises_as_it_does_alone_and_improves_deblurring():
     bm3d = pytest.importorskip("bm3d").bm3d
     y, _, truth = degrade(photo("brick", 128), None, 0.06)
     assert psnr(fs.imaging.denoise(y, denoiser=bm3d).x, truth) == pytest.approx(psnr(bm3d(y, 0.06), truth), abs=0.05)
-    y, psf, truth = degrade(photo("brick", 96), "motion:9,30", 0.01)
+    y, psf, truth = degrade(photo("brick", 96), "gaussian:2", 0.01)
     assert psnr(fs.imaging.deblur(y, psf, denoiser=bm3d).x, truth) > psnr(fs.imaging.deblur(y, psf).x, truth) + 0.5
 
 

@@ -91,7 +91,7 @@ def test_jax_derives_the_adjoint_and_compiles_the_functions():
 
 def test_torch_derives_the_adjoint_and_keeps_no_graph_of_a_network():
     torch = pytest.importorskip("torch")
-    A = fs.operators.LinearMap(lambda x: torch.asarray(MATRIX) @ x.ravel(), input_shape=SQUARE.shape)
+    A = fs.operators.LinearMap(lambda x: torch.mv(torch.asarray(MATRIX), x.ravel()), input_shape=SQUARE.shape)
     weight = torch.nn.Parameter(torch.tensor(0.5))
     result = reconstruct(A, torch.asarray(Y), denoiser=lambda x, sigma: x + weight * (torch.asarray(SQUARE) - x))
     assert not result.x.requires_grad and np.abs(result.x.numpy() - SQUARE).max() < 0.02

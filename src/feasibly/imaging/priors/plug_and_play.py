@@ -26,7 +26,6 @@ HALFWAY = ROUNDS // 2
 _THOROUGH_ROUNDS = 6  # the last ones take every patch, and the others half
 _LEVEL = 0.55  # the last round's noise is this times contrast ** (1 - _POWER) * noise ** _POWER
 _POWER = 0.47
-_FALL = 9.0  # from the first round's noise level to the last's
 _FIRST_PENALTY = 0.42  # as a share of the last round's, in units of each one's noise
 
 
@@ -36,14 +35,17 @@ class _Rules(NamedTuple):
     penalty: float  # of the last round, in units of the noise
     least_penalty: float  # below it, the borders would take too many steps to settle
     level: float = 1.0  # the factor on `_LEVEL`
+    fall: float = 9.0  # from the first round's noise level to the last's
+    more_steps: int = 0  # of conjugate gradients, which settle a blur's borders
 
 
 _FOR_EVEN_NOISE = _Rules(0.7, NonLocalMeans(1.6, 0.37), 0.26, 1e-3)
 # With a longer-lived multiplier, the outliers among photons would build up to specks.
 _FOR_UNEVEN_NOISE = _Rules(0.42, NonLocalMeans(1.25, 0.24), 0.23, 5e-3)
 # A denoiser that is made for white noise of the level that it is told removes less than the patches' hard threshold,
-# and with their rules the rounds can diverge. These were chosen with BM3D, and serve a pilot too.
-_FOR_A_DENOISER = _Rules(0.4, _FOR_EVEN_NOISE.means, 0.52, 1e-3, level=1.6)
+# and with their rules the rounds can diverge. It also costs far more than a pass. These were chosen with BM3D, and
+# serve a pilot too.
+_FOR_A_DENOISER = _Rules(0.5, _FOR_EVEN_NOISE.means, 0.65, 1e-3, level=1.5, fall=4.0, more_steps=10)
 
 
 class _Round(NamedTuple):
@@ -123,9 +125,9 @@ class PlugAndPlay(Prior):
         """From the last one's noise level and penalty."""
         left = 1 - count / (ROUNDS - 1)
         return _Round(
-            level * _FALL**left,
-            penalty * (_FIRST_PENALTY / _FALL**2) ** left + rules.least_penalty,
-            self._step.steps_for(penalty) + 2 * (self._step.variances is not None and left > 0.5),
+            level * rules.fall**left,
+            penalty * (_FIRST_PENALTY / rules.fall**2) ** left + rules.least_penalty,
+            self._step.steps_for(penalty) + rules.more_steps + 2 * (self._step.variances is not None and left > 0.5),
             1 if count >= ROUNDS - _THOROUGH_ROUNDS else 2,
         )
 
