@@ -25,7 +25,7 @@ from feasibly.imaging.ct.scan import chosen_rows
 from feasibly.imaging.ct.volume import Given, Sinograms
 from feasibly.imaging.partition.workers import Workers
 from feasibly.imaging.plan import Plan
-from feasibly.imaging.recovery import by_kind
+from feasibly.imaging.recovery import first_of_each_kind
 
 _CACHE_SHARE = 0.08  # of the memory, for rows of the scan that were decoded ahead
 
@@ -114,7 +114,7 @@ def _write(options: Options, scan: files.Scan, run: Reconstruction, workers: Wor
 def _report(options: Options, scan: files.Scan, run: Reconstruction, parts: list[dict[str, Any]]) -> int:
     volume, views = run.volume, len(run.volume.orbit.angles)
     how = "" if volume.is_given else "guessed " if volume.doubts else "found "
-    corrections = [first for (_, first), *_ in by_kind([part["corrections"] for part in parts])]
+    corrections = first_of_each_kind([part["corrections"] for part in parts])
     remark = f"It used {views} views of {'raw counts' if scan.counts else 'line integrals'}"
     remark += f", with the axis {how}at bin {volume.axis.center:.2f}."
     return report(

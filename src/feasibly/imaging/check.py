@@ -14,6 +14,7 @@ from feasibly.imaging.constraints import Constraints
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.doubts import accepted_noise, ceiling_holds, doubt_of_limits, expected_misfit
 from feasibly.imaging.job import Job
+from feasibly.imaging.limits import onto_box
 from feasibly.imaging.partition.distributed.pieces import Pieces
 from feasibly.imaging.piecewise import each_piece
 from feasibly.imaging.recovery import Recovery
@@ -41,7 +42,7 @@ def _in_boxes(job: Job, known: Sequence[Family], x: Array) -> Array:
     """A solve meets a box to within rounding, but a result is to be exactly inside."""
     for family in known:
         if isinstance(family, Box):
-            x = family._bind(job.backend, tuple(x.shape), x.dtype)._nearest(x)
+            x = onto_box(job.backend, family, x)
     return x
 
 

@@ -8,6 +8,10 @@ from feasibly.imaging.window import neutral
 from feasibly.sets import Box
 
 
+def onto_box(backend: Backend, box: Box, x: Array) -> Array:
+    return box._bind(backend, tuple(x.shape), x.dtype)._nearest(x)
+
+
 class Limits(NamedTuple):
     lower: Any = None  # a number, or an array that broadcasts to x
     upper: Any = None
@@ -21,7 +25,7 @@ class Limits(NamedTuple):
 
     def clipped(self, backend: Backend, x: Array) -> Array:
         box = self.box()
-        return x if box is None else box._bind(backend, tuple(x.shape), x.dtype)._nearest(x)
+        return x if box is None else onto_box(backend, box, x)
 
 
 def as_limits(limits: Any) -> Limits:

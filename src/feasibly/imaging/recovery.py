@@ -22,6 +22,10 @@ def by_kind(each: Sequence[Sequence[str]]) -> list[list[tuple[int, str]]]:
     return list(kinds.values())
 
 
+def first_of_each_kind(each: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    return tuple(first for (_, first), *_ in by_kind(each))
+
+
 class Recovery(Result):
     """A `Result` whose `x` is the image, in the input's units.
 
@@ -107,7 +111,7 @@ class Recovery(Result):
         work = (np.asarray(sum(part._numbers[k] for part in parts)) for k in (0, 1))
         joined = {
             "warnings": tuple(dict.fromkeys(doubt for part in parts for doubt in part.warnings)),
-            "corrections": tuple(first for (_, first), *_ in by_kind([part.corrections for part in parts])),
+            "corrections": first_of_each_kind([part.corrections for part in parts]),
             "ignored": sum(part.ignored for part in parts),
             "_constraints": None,
             "_numbers": (*work, *worst._numbers[2:]),

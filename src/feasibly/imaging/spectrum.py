@@ -11,6 +11,7 @@ from feasibly.core.draws import signs
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import Spectrum
 from feasibly.operators.dct import dct_of_all_axes
+from feasibly.operators.gradient import laplacian_at
 
 # These were chosen on variants 0 to 7 of bench/forward_models.py.
 _ROW_PROBES = 12
@@ -29,10 +30,6 @@ def probe(backend: Backend, number: int, shape: Shape, dtype: DType) -> Array:
 
     real = drawn(2 * number)
     return (real + 1j * drawn(2 * number + 1)) * 0.5**0.5 if backend.is_complex(dtype) else real
-
-
-def _laplacian(shape: Shape) -> np.ndarray:
-    return np.asarray(sum(np.ix_(*(4 * np.sin(np.pi * np.arange(size) / (2 * size)) ** 2 for size in shape))))
 
 
 def spectrum_of(backend: Backend, misfit: Misfit, like: Array) -> Spectrum:
@@ -61,6 +58,7 @@ def spectrum_of(backend: Backend, misfit: Misfit, like: Array) -> Spectrum:
     gain, power = power.mean() * unit**2, power / power.mean()
     # The median removes the probes' scatter, but a lone strong coefficient must not be lost with it.
     power = np.maximum(median_filter(power, 3, mode="mirror"), power / 2) + 1e-12
+    laplacian = laplacian_at([np.arange(size) / (2 * size) for size in shape])
     return Spectrum(
-        backend.full((), gain, real), move(backend, power, real), move(backend, _laplacian(shape), real), row_weights
+        backend.full((), gain, real), move(backend, power, real), move(backend, laplacian, real), row_weights
     )

@@ -3,6 +3,8 @@
 import operator
 from collections.abc import Callable
 
+import numpy as np
+
 from feasibly.backends.arrays import Array, DType, Shape
 from feasibly.backends.base import Backend
 from feasibly.core.checks import as_axes, as_shape
@@ -26,6 +28,11 @@ def differences_adjoint(backend: Backend, y: Array, axes: Shape, join: Join = op
     flows = (_trim(y[k, ...], axis, first=False) for k, axis in enumerate(axes))
     parts = [join(backend.pad(f, axis, 1, 0), backend.pad(f, axis, 0, 1)) for f, axis in zip(flows, axes, strict=True)]
     return sum(parts[1:], parts[0])
+
+
+def laplacian_at(frequencies: list[np.ndarray]) -> np.ndarray:
+    """The power that the differences pass, on the grid of each axis's frequencies in cycles a pixel."""
+    return np.sum(np.meshgrid(*(4 * np.sin(np.pi * one) ** 2 for one in frequencies), indexing="ij"), axis=0)
 
 
 class Gradient(Operator):

@@ -22,7 +22,7 @@ from feasibly.imaging.pictures.overview import Overview, Source, overview, tried
 from feasibly.imaging.pictures.picture import ChannelsFirst
 from feasibly.imaging.pictures.psf import reaches
 from feasibly.imaging.pictures.restoring import Restoring
-from feasibly.imaging.recovery import Recovery, by_kind
+from feasibly.imaging.recovery import Recovery, first_of_each_kind
 from feasibly.imaging.samples import part_of
 from feasibly.sets.variation import slope_lengths
 
@@ -123,7 +123,7 @@ class Tiles:
         parts, blank = self._fill(x, view, grid)
         if not workers.leads:
             return None
-        doubts = (*job.warnings, *(first for (_, first), *_ in by_kind([part.warnings for part in parts])))
+        doubts = (*job.warnings, *first_of_each_kind([part.warnings for part in parts]))
         ignored, doubts = blank + sum(part.ignored for part in parts), doubts + (_BLANK,) * bool(blank)
         details = {
             "ignored": ignored,

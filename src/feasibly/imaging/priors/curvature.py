@@ -12,15 +12,12 @@ from feasibly.backends.selector import move, to_host
 from feasibly.imaging.data_term import DataTerm
 from feasibly.operators.base import Operator
 from feasibly.operators.filters import Filter
+from feasibly.operators.gradient import laplacian_at
 from feasibly.operators.patches import dct_matrix
 
 # The shares of the slopes' and of the limits' greatest curvature that a typical place has.
 _OF_SLOPES = 0.35
 _OF_LIMITS = 0.4
-
-
-def _laplacian(frequencies: list[np.ndarray]) -> np.ndarray:
-    return np.sum(np.meshgrid(*(4 * np.sin(np.pi * one) ** 2 for one in frequencies), indexing="ij"), axis=0)
 
 
 class Response:
@@ -45,7 +42,7 @@ class Response:
         # A window resolves the spectrum well enough, at a cost that does not grow with the image.
         half = int((2**16) ** (1 / self.spread.ndim)) // 2
         window = self.spread[tuple(slice(max(size // 2 - half, 0), size // 2 + half) for size in self.spread.shape)]
-        step, waves = 7 if window.size > 2**14 else 1, _laplacian([np.fft.fftfreq(size) for size in window.shape])
+        step, waves = 7 if window.size > 2**14 else 1, laplacian_at([np.fft.fftfreq(size) for size in window.shape])
         return np.abs(np.fft.fftn(window)).ravel()[::step], waves.ravel()[::step]
 
     def limits_weight(self, slope_weight: float) -> float:
@@ -62,12 +59,12 @@ class Response:
         sizes = tuple(next_fast_len(size, real=True) for size in shape[-2:])
         window = math.prod(np.ix_(*(1 - np.abs(np.arange(size) - size // 2) / (size // 2 + 1) for size in shape[-2:])))
         passed, slopes = np.abs(rfft2(self.spread * window, sizes)) / self.gain, _OF_SLOPES * slope_weight
-        each = passed + slopes * _laplacian([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])])
+        each = passed + slopes * laplacian_at([np.fft.fftfreq(sizes[0]), np.fft.rfftfreq(sizes[1])])
         across = slopes * across + _OF_LIMITS * self.limits_weight(slope_weight)
         return 1 / (each.astype(np.float32) + across.astype(np.float32)[:, None, None]), sizes
 
     def preconditioner(self, backend: Backend, shape: Shape, dtype: Any, slope_weight: float) -> Operator:
         """The inverse of the whole curvature, for images or stacks of a plane's response."""
         depth = math.prod(shape[:-2])
-        factors, sizes = self.inverse_curvature(shape, slope_weight, _laplacian([np.arange(depth) / (2 * depth)]))
+        factors, sizes = self.inverse_curvature(shape, slope_weight, laplacian_at([np.arange(depth) / (2 * depth)]))
         return Filter(backend, move(backend, factors, dtype), shape, sizes, move(backend, dct_matrix(depth), dtype))

@@ -19,6 +19,7 @@ from feasibly.imaging.checkpoint import restored
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.model import Spectrum
+from feasibly.imaging.piecewise import bound_to_pieces
 from feasibly.imaging.priors.base import Prior
 from feasibly.imaging.priors.variation_terms import AugmentedLagrangian
 from feasibly.imaging.state import State
@@ -147,8 +148,7 @@ class ExactVariation(Prior):
     def init(self, state: State) -> None:
         fresh, self.start = self.start or splitting_at(self.data, state.x), None
         self.splitting = restored(fresh, state.take_memory()) or fresh
-        known = self.data.known()
-        self._known = tuple(family._bind(self.data.backend, tuple(state.x.shape), state.x.dtype) for family in known)
+        self._known = tuple(bound_to_pieces(self.data.backend, family, state.x) for family in self.data.known())
 
     @property
     def memory(self) -> Splitting:

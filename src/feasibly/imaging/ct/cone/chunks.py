@@ -16,7 +16,7 @@ from feasibly.imaging.misfit import Chunk, Misfit
 from feasibly.imaging.offsets import elimination
 from feasibly.imaging.partition.distributed.backend import Split
 from feasibly.imaging.partition.distributed.pieces import Pieces
-from feasibly.imaging.recovery import by_kind
+from feasibly.imaging.recovery import first_of_each_kind
 from feasibly.imaging.state import Stored
 
 
@@ -79,7 +79,7 @@ class RowChunks(Chunks):
 
     def remarks(self, kind: str) -> tuple[str, ...]:
         """The rows' "doubts" or "corrections". The first of a kind stands for all."""
-        return tuple(first for (_, first), *_ in by_kind([getattr(row, kind) for row in self.rows]))
+        return first_of_each_kind([getattr(row, kind) for row in self.rows])
 
     def on_host(self, values: Any) -> Iterator[tuple[int, np.ndarray]]:
         return zip(self.projector.own, map(to_host, values), strict=True)
