@@ -32,6 +32,7 @@ CASES = {
     "psd": (lambda p: s.PositiveSemidefinite(floor=p), [M, np.eye(3), -np.eye(3), Q * [2, 2, -1] @ Q.T]),
     "nuclear": (lambda p: s.NuclearBall(p), [M, Q, A, A.T, 0 * M, np.diag([2.0, 2, 0]), 0.1 * np.eye(3)]),
     "known": (lambda p: s.KnownValues([True, False, True, False], p), [V]),
+    "periodogram": (lambda p: s.Periodogram(0.3, center=p), [V, 0 * V]),
     "fourier": (lambda p: s.KnownFourier([True, True, False, False], p), [V, 0 * V]),
     "dose": (lambda p: s.DoseVolume(None, p, share=0.25), [[0, 3, 2, 1]]),
 }

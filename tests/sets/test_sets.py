@@ -15,6 +15,7 @@ RANDOM = np.random.default_rng(0)
 V, M, A = RANDOM.normal(size=6), RANDOM.normal(size=(4, 4)), RANDOM.normal(size=(3, 6))
 DEPENDENT, MASK = np.vstack([A, A[0] + A[1]]), np.array([1, 1, 0, 0, 0, 0], bool)
 DFT = np.fft.fft(np.eye(6), norm="ortho")
+BOUNDS = np.array([0.5, 2.0, 0.1, 30.0, 1.0, 0.7])  # unlike their mirror images
 
 # The shape of x, the set from a function that places arrays, and the same set for CVXPY.
 EXACT = {
@@ -36,6 +37,11 @@ EXACT = {
         (6,),
         lambda put: s.KnownFourier(MASK.tolist(), (DFT @ V).tolist()),
         lambda z: [DFT[:2].real @ (z - V) == 0, DFT[1].imag @ (z - V) == 0],
+    ),
+    "periodogram": (
+        (6,),
+        lambda put: s.Periodogram(put(BOUNDS), center=put(V)),
+        lambda z: [cp.norm(cp.vstack([DFT.real @ (z - V), DFT.imag @ (z - V)]), axis=0) <= BOUNDS],
     ),
     "function": ((6,), lambda put: s.Projection(lambda x: (x + abs(x)) / 2), lambda z: [z >= 0]),
 }
@@ -77,7 +83,9 @@ def test_projections_are_members_and_meet_the_variational_inequality(on, name, d
             assert np.vdot(x - p, z - p) <= 30 * np.finfo(dtype).eps * size * (size + np.linalg.norm(z))
 
 
-@pytest.mark.parametrize("name", ["ball", "balls", "slab", "l1", "l21", "affine", "psd", "nuclear", "known", "fourier"])
+@pytest.mark.parametrize(
+    "name", ["ball", "balls", "slab", "l1", "l21", "affine", "psd", "nuclear", "known", "fourier", "periodogram"]
+)
 def test_complex_points_keep_their_dtype_and_get_the_nearest_member(on, name):
     shape, build, _ = EXACT[name]
     convex = build(on)
@@ -240,3 +248,16 @@ def test_unknown_arguments_are_errors(kind):
     for call in (lambda: kind(0.5), lambda: kind(min_eig=0.5)):
         with pytest.raises(TypeError, match="argument"):
             call()
+
+
+def test_periodogram_of_windows_clips_each_alone(everywhere):
+    x, bound = np.random.default_rng(6).normal(size=(3, 5, 4)), np.array([0.5, np.inf, 0.0])[:, None, None]
+    waves = np.fft.fft2(x - 2, norm="ortho")
+    expected = 2 + np.fft.ifft2(waves * np.minimum(1, bound / abs(waves)), norm="ortho").real
+    windows = s.Periodogram(everywhere(bound), center=2, axes=(1, 2))
+    np.testing.assert_allclose(everywhere.get(windows.project(everywhere(x))), expected, atol=1e-5)
+    assert fs.solve([windows], everywhere(x)).feasible
+
+
+def test_a_periodogram_that_misses_a_box_is_proved_to():
+    assert fs.solve([s.Periodogram(1), s.Box(1, 2)], np.zeros(4)).status == "infeasible"  # the mean's coefficient is 2

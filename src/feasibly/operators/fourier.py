@@ -4,8 +4,14 @@ import math
 from typing import Any
 
 from feasibly.backends.arrays import Array, DType, Shape
+from feasibly.backends.base import Backend
 from feasibly.core.checks import as_axes, as_shape
 from feasibly.operators.base import Operator
+
+
+def mirror_image(backend: Backend, transform: Array, axes: Shape) -> Array:
+    """The entry at frequency -k, for each k."""
+    return backend.xp.roll(backend.xp.flip(transform, axis=axes), (1,) * len(axes), axis=axes)
 
 
 class Fourier(Operator):

@@ -12,6 +12,7 @@ from feasibly.sets.l1 import L1Ball, L21Ball
 from feasibly.sets.level import LevelSet
 from feasibly.sets.nuclear import NuclearBall
 from feasibly.sets.patches import PatchBall
+from feasibly.sets.periodogram import Periodogram
 from feasibly.sets.preimage import Preimage
 from feasibly.sets.semidefinite import PositiveSemidefinite
 from feasibly.sets.simplex import Simplex
@@ -34,6 +35,7 @@ __all__ = [
     "LevelSet",
     "NuclearBall",
     "PatchBall",
+    "Periodogram",
     "PositiveSemidefinite",
     "Preimage",
     "Projection",

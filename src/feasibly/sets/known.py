@@ -8,7 +8,7 @@ from feasibly.backends.selector import backend_of, move
 from feasibly.core.checks import as_axes, as_floats, as_mask, check_fits, require
 from feasibly.core.nodes import attach
 from feasibly.core.vectors import safe_norm
-from feasibly.operators.fourier import Fourier
+from feasibly.operators.fourier import Fourier, mirror_image
 from feasibly.sets.base import Family, require_room
 from feasibly.sets.convex import ConvexSet
 from feasibly.sets.separable import Separable
@@ -78,7 +78,7 @@ class KnownFourier(ConvexSet):
         mask = xp.broadcast_to(move(backend, self.mask), shape)
         values = move(backend, self.values, dtype) + backend.zeros(shape, backend.complex_dtype(dtype))
         if not backend.is_complex(dtype):
-            mirror_mask, mirror = (xp.roll(xp.flip(a, axis=axes), (1,) * len(axes), axis=axes) for a in (mask, values))
+            mirror_mask, mirror = (mirror_image(backend, a, axes) for a in (mask, values))
             mirror, both = xp.conj(mirror), mask & mirror_mask
             # A transform's rounding error is shared among all its coefficients, and each may have its own besides.
             given = value_share(backend_of(self.values), self.values.dtype)
