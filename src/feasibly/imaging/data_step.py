@@ -9,6 +9,7 @@ from feasibly.backends.selector import move
 from feasibly.core.draws import signs
 from feasibly.core.vectors import dot
 from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.jacobian import Jacobian
 from feasibly.imaging.misfit import Chunk
 from feasibly.imaging.state import REVISION
 from feasibly.imaging.window import margins_of
@@ -20,6 +21,10 @@ _HIGHLIGHT_STEPS = 6
 _HIGHLIGHT_FREEDOM = 20.0
 _MOST_HIGHLIGHTS = 0.03  # of the samples: wide saturated areas are not highlights, and would run wild if they were free
 _MOST_GAIN = 60  # times the mean of A.H A's eigenvalues
+# A Jacobian mixes frequencies at edges, and the blur's own preconditioner would blow those up: by 5 dB, on the pictures
+# of bench/gamma.py --seen. These are the penalty that damps it, and the steps that make up for that.
+_JACOBIAN_DAMPING = 0.5
+_JACOBIAN_STEPS = 4
 
 
 def _mean_gain(data: DataTerm, like: Array) -> float:
@@ -33,7 +38,7 @@ def _mean_gain(data: DataTerm, like: Array) -> float:
 def _highlights(data: DataTerm, like: Array) -> Array | None:
     """More freedom for the pixels whose light nearly all falls on saturated samples, as they may be far brighter."""
     backend, saturated = data.backend, data.model.samples.saturated
-    if saturated is None or saturated.mean() > _MOST_HIGHLIGHTS:
+    if saturated is None or saturated.mean() > _MOST_HIGHLIGHTS or isinstance(data.model.A, Jacobian):
         return None
     share = data.misfit.back(backend.cast(data.misfit.chunks.saturated, like.dtype), like)
     return 1 + _HIGHLIGHT_FREEDOM * share**8 if float(backend.xp.max(share)) > 0.7 else None
@@ -56,6 +61,7 @@ class DataStep:
         self.misfit = math.nan
         self.variances = self.passed = self.highlights = None
         self.spectrum = data.model.spectrum
+        self.is_linearised = isinstance(data.model.A, Jacobian)
         if self.spectrum is not None:
             self.gain = float(self.spectrum.gain)
         elif psf is None:  # X-rays pass the image's mean hundreds of times better than its details
@@ -77,7 +83,11 @@ class DataStep:
         if self.highlights is not None:
             return _HIGHLIGHT_STEPS
         inexact = self.variances is not None or self.passed is None
-        return min(math.ceil(0.33 / math.sqrt(penalty + 1e-9)), _MOST_STEPS) + inexact
+        return (
+            min(math.ceil(0.33 / math.sqrt(penalty + 1e-9)), _MOST_STEPS)
+            + inexact
+            + _JACOBIAN_STEPS * self.is_linearised
+        )
 
     def _preconditioned(self, gradient: Array, penalty: float) -> Array:
         if self.spectrum is not None:
@@ -87,7 +97,7 @@ class DataStep:
             return gradient * 1 if self.revision > 1 else gradient
         fft, scale = self.backend.fft, None if self.freedom is None else self.backend.xp.sqrt(self.freedom)
         waves = fft.rfftn(gradient if scale is None else scale * gradient, s=self.sizes, axes=self.axes)
-        waves *= 1 / (self.passed + penalty * self.gain)
+        waves *= 1 / (self.passed + (penalty + _JACOBIAN_DAMPING * self.is_linearised) * self.gain)
         direction = fft.irfftn(waves, s=self.sizes, axes=self.axes)[tuple(slice(0, size) for size in gradient.shape)]
         return direction * (1.0 if scale is None else scale)
 

@@ -10,6 +10,7 @@ from feasibly.core.meter import Meter
 from feasibly.engine.driver import Callback
 from feasibly.imaging.job import Job
 from feasibly.imaging.partition.workers import Workers
+from feasibly.imaging.pictures.gamma import Gamma, as_gamma
 from feasibly.imaging.pictures.overview import Source
 from feasibly.imaging.pictures.picture import has_colour
 from feasibly.imaging.pictures.psf import as_psf, mended
@@ -28,6 +29,7 @@ def deblur(
     image: Any,
     psf: Any,
     *,
+    gamma: Gamma | None = None,
     noise: float | None = None,
     prior: PriorName | None = None,
     denoiser: Denoiser | None = None,
@@ -52,6 +54,11 @@ def deblur(
     psf : array or str
         Centred at ``shape // 2``, and scaled here to sum 1; or "gaussian:SIGMA", "gaussian:Y,X",
         "gaussian:Z,Y,X", "disk:RADIUS" or "motion:LENGTH,DEGREES". A 2-D one blurs each plane of a stack.
+    gamma : float or "srgb", optional
+        How the values encode light, in which the blur took place: 2.2 means light = value ** 2.2. A camera's JPEG needs
+        "srgb". By default the values are linear. The result and all other arguments stay in the image's own encoding,
+        and a fourth channel is alpha, which is linear. For "srgb", white is the top of uint8 or uint16; for other
+        types it is 1, 255 or 65535, the first that is at least half as high as the brightest samples.
     noise : float, optional
         The standard deviation of white noise, in the image's units. By default the noise is modelled from the data.
     prior : {"patches", "variation"}, optional
@@ -89,7 +96,8 @@ def deblur(
     """
     job = Job({"the data": image}, sets, method, backend, callback, progress, checkpoint)
     plan = Plan(noise, prior, "patches", pilot=pilot, denoiser=denoiser)
-    return _alone(image, psf, plan, job, limits=limits, colour=colour, room=budget(memory), progress=progress)
+    room = budget(memory)
+    return _alone(image, psf, plan, job, gamma=gamma, limits=limits, colour=colour, room=room, progress=progress)
 
 
 def denoise(
@@ -111,6 +119,8 @@ def denoise(
 ) -> Recovery:
     """Remove white noise, that of photons, or that of a camera's JPEG. The arguments are those of `deblur`.
 
+    There is no `gamma`: without a blur, the encoding of the values makes no difference.
+
     Examples
     --------
     >>> noisy = 1 + 0.1 * np.random.default_rng(0).normal(size=(64, 64))
@@ -124,15 +134,24 @@ def denoise(
 
 
 def restore(
-    image: Any, psf: Any, plan: Plan, job: Job, *, limits: Any, colour: bool | None, room: Budget, workers: Workers
+    image: Any,
+    psf: Any,
+    plan: Plan,
+    job: Job,
+    *,
+    limits: Any,
+    colour: bool | None,
+    room: Budget,
+    workers: Workers,
+    gamma: Gamma | None = None,
 ) -> Recovery | None:
     """`deblur`, or with `NO_BLUR` for the PSF `denoise`, by any number of ranks. Only rank 0 is given the result."""
-    image = in_parts("image", image)
+    image, gamma = in_parts("image", image), as_gamma(gamma)
     source, task = Source(image, has_colour(tuple(image.shape), colour)), Restoring(plan, limits)
     if psf is not NO_BLUR:
         given = as_psf(psf, source.ndim)
         kernel, job.warnings = mended(given)
-        task = task._replace(psf=kernel, given=given)
+        task = task._replace(psf=kernel, given=given, gamma=gamma if kernel.size > 1 else None)
     return Tiles(source, task, job, room, workers).result()
 
 

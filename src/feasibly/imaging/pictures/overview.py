@@ -108,7 +108,7 @@ def _character(source: Source, task: Restoring, pixels: int) -> Character:
         side = min(_SAMPLED_SIDE, math.isqrt(pixels // 8))
         blocks = _blocks(source, (1, side, side), pixels)
         sample = np.ma.concatenate([block if source.ndim == 3 else block[None] for block in blocks])
-    return ChannelsFirst(sample, source.colour).examine(task.kernel, task.plan.noise)[0]
+    return ChannelsFirst(sample, source.colour).examine(task.kernel, task.plan.noise, task.gamma)[0]
 
 
 class _Trial(NamedTuple):

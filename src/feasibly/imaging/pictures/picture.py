@@ -23,6 +23,7 @@ from feasibly.imaging.noise.pictures import (
 )
 from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.pictures.bad_pixels import SharperThanBlur, saturation, spikes
+from feasibly.imaging.pictures.gamma import Gamma, Transfer, transfer_for
 from feasibly.imaging.pictures.sky import is_unsigned, natural_limits
 from feasibly.imaging.samples import Samples, filled, measurements
 from feasibly.imaging.window import margins_of
@@ -58,6 +59,7 @@ class Character(NamedTuple):
     mean: float
     contrast: float
     is_solid: bool | None = None  # whether it shows solid shapes, or None if its deblurred image is to tell
+    transfer: Transfer | None = None  # if the values encode the light that was blurred
 
 
 class ChannelsFirst:
@@ -89,7 +91,7 @@ class ChannelsFirst:
     def _image(self) -> np.ndarray:
         return self.planes.reshape(len(self.planes) if self.colour else 1, -1, *self.planes.shape[-2:])
 
-    def examine(self, psf: np.ndarray, level: float | None) -> tuple[Character, Samples]:
+    def examine(self, psf: np.ndarray, level: float | None, gamma: Gamma | None) -> tuple[Character, Samples]:
         """For a picture that the PSF has blurred. `level` is the noise's, if the user gave it."""
         image = self._image
         basis, blurred = colour_basis(image), psf.size > 1
@@ -105,15 +107,25 @@ class ChannelsFirst:
                     noise = noise._replace(effective=max(noise.effective, _ROUNDING))
         scattered = fit is not None and fit.exponent < _SCATTERED and _is_spotted(samples.values)
         figures = is_unsigned(samples.values, noise.level), float(samples.values.mean()), samples.contrast()
-        return Character(basis, surveys, noise, scattered, None if fit is None else fit.width, *figures), samples
+        character = Character(basis, surveys, noise, scattered, None if fit is None else fit.width, *figures)
+        if gamma is not None:
+            character = character._replace(transfer=transfer_for(gamma, samples.values[:3], self.top))
+        return character, samples
 
     def model(
-        self, A: Operator, psf: np.ndarray, tuning: Tuning, level: float | None, limits: Any, whole: Character | None
+        self,
+        A: Operator,
+        psf: np.ndarray,
+        tuning: Tuning,
+        level: float | None,
+        limits: Any,
+        gamma: Gamma | None,
+        whole: Character | None,
     ) -> tuple[ForwardModel, Character]:
         """A blurs by the PSF. A tile is given the character of the `whole`, which is returned too."""
         blurred = psf.size > 1
         if whole is None:
-            whole, samples = self.examine(psf, level)
+            whole, samples = self.examine(psf, level, gamma)
             noise, unsigned = whole.noise, whole.is_unsigned
         else:
             samples = _samples(self._image, whole.surveys, self.top, psf)

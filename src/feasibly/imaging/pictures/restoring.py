@@ -7,6 +7,7 @@ import numpy as np
 from feasibly.imaging.checkpoint import Checkpoint
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.pictures.gamma import Gamma
 from feasibly.imaging.pictures.picture import ChannelsFirst, Character
 from feasibly.imaging.pictures.schedule import schedule_for
 from feasibly.imaging.plan import Plan
@@ -36,6 +37,7 @@ class Restoring(NamedTuple):
     limits: Any
     psf: np.ndarray | None = None
     given: np.ndarray | None = None
+    gamma: Gamma | None = None
 
     @property
     def kernel(self) -> np.ndarray:
@@ -52,7 +54,7 @@ class Restoring(NamedTuple):
         """It also has the job look at the picture. A tile is given the character of the `whole`."""
         job.look_through(Window(() if self.psf is None else margins_of(self.psf, self.psf.ndim), picture.colour))
         A, tuning = self._operator(picture, self.psf), _DENOISING if self.psf is None else _DEBLURRING
-        return picture.model(A, self.kernel, tuning, self.plan.noise, self.limits, whole)
+        return picture.model(A, self.kernel, tuning, self.plan.noise, self.limits, self.gamma, whole)
 
     def start(self, job: Job, model: ForwardModel) -> State:
         values = model.samples.values
@@ -64,5 +66,6 @@ class Restoring(NamedTuple):
     ) -> Recovery:
         model, character = examined or self.model(job, picture)
         identities = picture.identities(self._operator(picture, self.given), self.limits)
-        checkpoint = Checkpoint(job, [(*identity, self.plan.noise) for identity in identities], self.plan.label)
+        options = (self.plan.noise,) if self.gamma is None else (self.plan.noise, f"gamma {self.gamma}")
+        checkpoint = Checkpoint(job, [(*identity, *options) for identity in identities], self.plan.label)
         return recover(job, model, lambda: self.start(job, model), schedule_for(self.plan, character), checkpoint)

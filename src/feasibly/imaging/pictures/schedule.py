@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from feasibly.backends.selector import to_host
 from feasibly.imaging.data_term import DataTerm
+from feasibly.imaging.pictures.linear_light import in_linear_light
 from feasibly.imaging.pictures.picture import Character
 from feasibly.imaging.pictures.psf import spread
 from feasibly.imaging.pictures.shapes import has_solid_shapes
@@ -17,6 +18,8 @@ from feasibly.imaging.state import Settings, State
 
 # For solid shapes, either prior alone can be several dB behind the other, and a mixture is near the better one.
 _SHARE_OF_VARIATION = 0.6
+# In linear light the coarsest rounds cost clipped highlights over 0.5 dB, on the pictures of bench/gamma.py --seen.
+_FIRST_ROUND_IN_LIGHT = 5
 
 
 def schedule_for(plan: Plan, character: Character) -> Schedule:
@@ -30,7 +33,7 @@ def schedule_for(plan: Plan, character: Character) -> Schedule:
         else:
             yield from _deblurring(data, state, plan, character)
 
-    return priors
+    return priors if character.transfer is None else in_linear_light(priors, character.transfer)
 
 
 def _warmed_up(data: DataTerm, state: State) -> Prior:
@@ -43,9 +46,10 @@ def _deblurring(data: DataTerm, state: State, plan: Plan, character: Character) 
     had_rounds = state.round >= ROUNDS
     if not state.round:  # a checkpoint without rounds has a good image, but the settings of another prior
         state.settings = Settings()
-    yield PlugAndPlay(data, plan, first_round=HALFWAY if state.resumed else 0)
+    is_linear = character.transfer is None
+    yield PlugAndPlay(data, plan, first_round=HALFWAY if state.resumed else 0 if is_linear else _FIRST_ROUND_IN_LIGHT)
     if character.scattered and data.model.limits.is_sky:
-        if not had_rounds:
+        if not had_rounds and is_linear:  # Richardson-Lucy multiplies light, and not code values
             yield from _for_stars(data, character.star_width)
     elif plan.is_open:
         yield from _for_solid_shapes(data, state, character.is_solid)

@@ -27,6 +27,7 @@ from feasibly.imaging.samples import part_of
 from feasibly.sets.variation import slope_lengths
 
 _COPIES = 28  # of the unknowns, at the peak of a solve
+_COPIES_IN_LIGHT = 35  # the same with the Jacobian's arrays, under a gamma
 _COPIES_OF_SAMPLE = 10  # while it is examined
 _LEAST_SAMPLED = 2**17  # pixels
 _MOST_SAMPLED = 2**21
@@ -50,6 +51,7 @@ class Tiles:
         guards = [math.ceil(a + b) for a, b in zip((0, 0, *reaches(task.kernel))[-3:], _PATCH_REACHES, strict=True)]
         #: Each axis's overlap and guard.
         self.overlaps = [(2 * guard + fade, guard) for guard, fade in zip(guards, _FADES, strict=True)]
+        self.copies = _COPIES if task.gamma is None else _COPIES_IN_LIGHT
         self.dtype = part_of("image", source.image, (slice(1),) * source.ndim).dtype
 
     def _bytes(self, shape: Iterable[int]) -> int:
@@ -58,7 +60,7 @@ class Tiles:
         return padded * self.source.channels * self.dtype.itemsize
 
     def _is_whole(self) -> bool:
-        job, limits, need = self.job, self.task.limits, _COPIES * self._bytes(self.source.space)
+        job, limits, need = self.job, self.task.limits, self.copies * self._bytes(self.source.space)
         if job.sets or any(np.ndim(limit) for limit in (limits if isinstance(limits, tuple | list) else ())):
             self.budget.require(need, "the image, which further sets or arrays of limits keep from being tiled,")
         elif job.checkpoint is not None and Path(job.checkpoint).is_file():
@@ -76,7 +78,7 @@ class Tiles:
         source = self.source
         tile = (min(size, 2 * overlap) for size, (overlap, _) in zip(source.space, self.overlaps, strict=True))
         sample = _SURVEY_BYTES + _COPIES_OF_SAMPLE * min(math.prod(source.space), _LEAST_SAMPLED) * self.dtype.itemsize
-        solve = _COPIES * max(self._bytes(tile), self._bytes(tried_shape(source, self.task.kernel)))
+        solve = self.copies * max(self._bytes(tile), self._bytes(tried_shape(source, self.task.kernel)))
         return max(solve, source.channels * sample)
 
     def _sampled(self) -> int:
@@ -86,7 +88,7 @@ class Tiles:
     def _tile_shape(self, room: float) -> Shape:
         """The one that fits and takes the least work."""
         if saved := saved_shape(self.job.checkpoint, _NAMES):
-            self.budget.require(_COPIES * self._bytes(saved), "a tile of the checkpoint's")
+            self.budget.require(self.copies * self._bytes(saved), "a tile of the checkpoint's")
             return saved
 
         def choices(size: int, overlap: int) -> set[tuple[int, int]]:
@@ -98,7 +100,7 @@ class Tiles:
             shape, counts = zip(*choice, strict=True)
             each = self._bytes(shape)
             work = math.prod(counts) * (each + 2**18) * (_SLOWER if each > _QUICK_BYTES else 1)
-            return max(_COPIES * each - room, 0), work, shape
+            return max(self.copies * each - room, 0), work, shape
 
         each_axis = (
             choices(size, overlap) for size, (overlap, _) in zip(self.source.space, self.overlaps, strict=True)
