@@ -5,6 +5,7 @@ the cause and the fix. The library of each format is imported when first needed.
 """
 
 from .angles import read_angles
+from .camera import camera_gamma
 from .cfl import is_cfl, read_cfl, write_cfl
 from .formats import IMAGE_ENDINGS
 from .image_in import read_image
@@ -25,6 +26,7 @@ __all__ = [
     "Scan",
     "Sources",
     "atomic",
+    "camera_gamma",
     "check_output",
     "is_cfl",
     "named_psf",
