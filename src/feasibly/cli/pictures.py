@@ -24,6 +24,7 @@ from feasibly.imaging.checkpoint import checkpoint_in
 from feasibly.imaging.partition.results import result_array
 from feasibly.imaging.partition.workers import Workers
 from feasibly.imaging.pictures.deblur import NO_BLUR, restore
+from feasibly.imaging.pictures.gamma import Gamma, as_gamma
 from feasibly.imaging.plan import Plan
 
 #: From a frame's index, its samples, its checkpoint and the memory for it, to its result on rank 0.
@@ -93,8 +94,9 @@ def _recover(
     *,
     shown: Callable[[Any, np.ndarray], np.ndarray] = lambda frame, samples: samples,
     as_one_stack: bool = False,
+    **summary: Any,
 ) -> int:
-    """Run a recipe on each channel and time by itself."""
+    """Run a recipe on each channel and time by itself. `summary` is for the `report`."""
     (picture, room), parts = opened, []
     frames, data, image = [()] if as_one_stack else list(picture.frames()), _typed(picture), picture.data
     if frames[1:] and workers.leads:
@@ -118,7 +120,7 @@ def _recover(
     parts[0]["warnings"] += (_TAKEN_AS_DEPTH,) * as_one_stack + _write(options, picture, image)
     if options.plot:
         draw(options.plot, "input", before, after, drawn, picture.colour)
-    return report(options, parts, image.shape)
+    return report(options, parts, image.shape, **summary)
 
 
 def _communicator(options: Options) -> Communicator | None:
@@ -129,8 +131,29 @@ def _communicator(options: Options) -> Communicator | None:
     return communicator if len(set(communicator.share(os.path.realpath(options.output)))) == 1 else None
 
 
-def _restore(options: Options, path: str, psf: str | None) -> int:
-    """Deblur, or without a PSF denoise."""
+def _parse_gamma(context: Any, option: Any, text: str | None) -> Gamma | None:
+    """Linear values are 1 here, and None leaves the choice to the file."""
+    if text is None:
+        return None
+    value: str | float = text
+    with contextlib.suppress(ValueError):
+        value = float(text)
+    try:
+        return as_gamma(value) or 1.0
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def _gamma_summary(gamma: Gamma | None, *, is_given: bool) -> dict[str, Any]:
+    if gamma is None:
+        return {"gamma": None}
+    curve = "the sRGB curve" if gamma == "srgb" else f"a gamma of {gamma:g}"
+    source = "" if is_given else " from the camera's file (--gamma 1 turns that off)"
+    return {"gamma": gamma, "remark": f"The blur was undone in linear light, with {curve}{source}."}
+
+
+def _restore(options: Options, path: str, psf: str | None, given: Gamma | None = None) -> int:
+    """Deblur, or without a PSF denoise. `given` is the user's gamma."""
     with contextlib.ExitStack() as stack:
         meter = stack.enter_context(contextlib.closing(Meter("recovering", "tiles")))
         workers = Workers(_communicator(options), None if options.quiet else meter)
@@ -138,12 +161,22 @@ def _restore(options: Options, path: str, psf: str | None) -> int:
         picture, plan = opened[0], Plan(options.noise, options.prior, "patches")
         ndim = picture.data[next(picture.frames())].ndim - picture.colour
         kernel = None if psf is None else workers.together(lambda: files.read_psf(psf, ndim))
+        gamma = None if psf is None else as_gamma(given or files.camera_gamma(path, picture))
+        summary = {} if psf is None else _gamma_summary(gamma, is_given=given is not None)
 
         def recipe(frame: Any, samples: np.ndarray, checkpoint: Any, room: Budget) -> imaging.Recovery | None:
             meter.restart()
             job, blur = options.job(checkpoint=checkpoint), NO_BLUR if kernel is None else kernel
             return restore(
-                samples, blur, plan, job, limits=options.limits, colour=picture.colour, room=room, workers=workers
+                samples,
+                blur,
+                plan,
+                job,
+                gamma=gamma,
+                limits=options.limits,
+                colour=picture.colour,
+                room=room,
+                workers=workers,
             )
 
         # Programs that are not told what a stack's planes are often label them as channels or times.
@@ -153,7 +186,9 @@ def _restore(options: Options, path: str, psf: str | None) -> int:
             and picture.axes in ("C", "T")
             and len(picture.data) > _MOST_CHANNELS
         )
-        return int(workers.together(lambda: _recover(options, opened, recipe, workers, as_one_stack=is_depth)))
+        return int(
+            workers.together(lambda: _recover(options, opened, recipe, workers, as_one_stack=is_depth, **summary))
+        )
 
 
 @click.command()
@@ -161,10 +196,16 @@ def _restore(options: Options, path: str, psf: str | None) -> int:
 @click.option(
     "--psf", required=True, help="FILE, gaussian:SIGMA, gaussian:Z,Y,X, disk:RADIUS or motion:LENGTH,DEGREES."
 )
+@click.option(
+    "--gamma",
+    callback=_parse_gamma,
+    metavar="POWER|srgb",
+    help="How the values encode light. By default what a camera's file says, and otherwise 1, which is linear.",
+)
 @solving(limits=True, memory=True)
-def deblur(options: Options, image: str, psf: str) -> int:
+def deblur(options: Options, image: str, psf: str, gamma: Gamma | None) -> int:
     """Undo a known blur in a photo or a stack."""
-    return _restore(options, image, psf)
+    return _restore(options, image, psf, gamma)
 
 
 @click.command()
