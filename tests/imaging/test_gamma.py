@@ -112,6 +112,14 @@ def test_noise_limits_and_sets_are_in_code_values():
     assert true_misfit(result.x, y) < 0.0052
 
 
+@pytest.mark.parametrize("noise", [0.0042, 0.0035])
+def test_a_low_noise_level_is_met_by_the_true_blur_or_not_at_all(noise):
+    y = shot(GREY)
+    result = fs.imaging.deblur(y, PSF, gamma=2.2, noise=noise)
+    assert true_misfit(result.x, y) == pytest.approx(result.stages[-1, 1], rel=0.03)
+    assert result.feasible == (result.stages[-1, 1] <= noise)
+
+
 @pytest.mark.parametrize("callback", [None, lambda at: at.iteration >= 3], ids=["whole", "stopped"])
 def test_the_result_lies_in_its_sets(callback):
     y = shot(COLOUR)

@@ -28,6 +28,7 @@ _TRENDS = "The background sloped or drifted, which was allowed for."
 _MOST_ITERATIONS = 1000  # of a solve that closes a gap
 # A given noise level that takes the default method longer than this is reached only by fitting the noise.
 _MOST_ITERATIONS_TO_THE_DATA = 100
+_MOST_LINEARISATIONS = 5
 _INSIDE = 0.999  # of a given noise level: the aim, so that the solve's own tolerance stays within it
 
 
@@ -67,7 +68,7 @@ def _constraints(data: DataTerm, residual: Residual, noise: float, bound: float)
     return Constraints(model.A, chunk.y, trusted, radius, bound, model.axes, model.limits, tuple(job.sets), job.window)
 
 
-def _into_data_set(data: DataTerm, x: Array, residual: Residual) -> Array | None:
+def _into_linear_data_set(data: DataTerm, x: Array, residual: Residual) -> Array | None:
     """A point near x that fits the data to the noise level that was given, if the job's method finds one."""
     if isinstance(x, Pieces):
         return None
@@ -78,12 +79,29 @@ def _into_data_set(data: DataTerm, x: Array, residual: Residual) -> Array | None
     return _in_boxes(job, data.known(), result.x) if result.feasible else None
 
 
+def _into_data_set(data: DataTerm, x: Array, residual: Residual) -> Array | None:
+    """The same, by Gauss-Newton steps if the model is not linear."""
+    closer = _into_linear_data_set(data, x, residual)
+    if not data.chunks.is_linearised:
+        return closer
+    for left in reversed(range(_MOST_LINEARISATIONS)):
+        if closer is None:
+            break
+        data.chunks.linearise(closer)
+        if (residual := residual_of(data, closer)).misfit <= data.model.noise.level:
+            return closer
+        closer = _into_linear_data_set(data, closer, residual) if left else None
+    data.chunks.linearise(x)
+    return None
+
+
 def check(data: DataTerm, x: Array, smoothed_for: float = 0.0) -> Recovery:
     """The result for a prior's image. `smoothed_for` is the noise level that the prior came to assume."""
     job, limits = data.job, data.model.limits
     if ceiling_holds(data, x):
         data.model = data.model._replace(limits=limits._replace(upper=limits.ceiling))
     model, x = data.model, within_known(data, x)
+    data.chunks.linearise(x)
     residual = residual_of(data, x)
     corrections = model.corrections or (_TRENDS,) * residual.had_offsets
     is_missed = model.given and residual.misfit > model.noise.level

@@ -44,6 +44,10 @@ class Chunks:
     largest: float  # in magnitude
     has_offsets: bool
     bad_rows: np.ndarray  # those that the fit has found
+    is_linearised = False  # whether the misfit stands for a model that is not linear
+
+    def linearise(self, x: Array) -> None:
+        """Make the misfit exact at x. That of a linear model is so everywhere."""
 
     def on_host(self, values: Array) -> Iterator[tuple[int, np.ndarray]]:
         """For an array like the data: the number of each of this rank's chunks, and its part."""
