@@ -19,6 +19,7 @@ from feasibly.imaging.partition.distributed.pieces import Pieces
 from feasibly.imaging.piecewise import each_piece
 from feasibly.imaging.recovery import Recovery
 from feasibly.imaging.residual import Residual, residual_of
+from feasibly.imaging.structure import noise_like, share_in_peaks
 from feasibly.methods.quasi_newton import QuasiNewton
 from feasibly.result import FEASIBLE, STALLED, STOPPED, History, Result
 from feasibly.sets import Box
@@ -29,6 +30,10 @@ _MOST_ITERATIONS = 1000  # of a solve that closes a gap
 # A given noise level that takes the default method longer than this is reached only by fitting the noise.
 _MOST_ITERATIONS_TO_THE_DATA = 100
 _MOST_LINEARISATIONS = 5
+# The share of the residual's energy in peaks that is put back, and that is doubted if it stays. Photos have under 0.02.
+_MOST_IN_PEAKS = 0.05
+_DOUBTED_IN_PEAKS = 0.2
+_MOST_ITERATIONS_TO_STRUCTURE = 30  # more would amplify a pattern that the blur cannot have passed
 _INSIDE = 0.999  # of a given noise level: the aim, so that the solve's own tolerance stays within it
 
 
@@ -95,6 +100,33 @@ def _into_data_set(data: DataTerm, x: Array, residual: Residual) -> Array | None
     return None
 
 
+def _with_structure(data: DataTerm, x: Array, residual: Residual) -> tuple[Array, Residual]:
+    """The image with what the prior took from it, as far as that is plainly no noise."""
+    job = data.job
+    if residual.misfit <= data.rounding() or share_in_peaks(residual) <= _MOST_IN_PEAKS:
+        return x, residual
+    sets = [*noise_like(data, x, residual), *data.known()]
+    x = within_known(data, job.solve(sets, x, method=job.method, max_iter=_MOST_ITERATIONS_TO_STRUCTURE).x)
+    data.chunks.linearise(x)
+    residual = residual_of(data, x)
+    if not job.stopped and share_in_peaks(residual) > _DOUBTED_IN_PEAKS:
+        job.warnings.append(
+            "What the image leaves of the data is not like noise, as it holds a regular pattern; "
+            f"{data.model.tuning.advice}."
+        )
+    return x, residual
+
+
+def _with_paint(data: DataTerm, x: Array, residual: Residual) -> tuple[Array, Residual]:
+    """The image with its padding and masks. What the scene under them adds to the data is held at its recovered value."""
+    if (paint := data.model.painted) is None:
+        return x, residual
+    xp, misfit, values = data.backend.xp, residual.corrected, data.backend.cast(data.job.place(paint), x.dtype)
+    shown = within_known(data, xp.where(xp.isnan(values), x, values))
+    chunk = misfit.chunks._replace(y=misfit.chunks.y + misfit.predicted(xp.where(xp.isnan(values), 0.0, shown - x)))
+    return shown, residual._replace(corrected=misfit._replace(chunks=chunk))
+
+
 def check(data: DataTerm, x: Array, smoothed_for: float = 0.0) -> Recovery:
     """The result for a prior's image. `smoothed_for` is the noise level that the prior came to assume."""
     job, limits = data.job, data.model.limits
@@ -108,10 +140,14 @@ def check(data: DataTerm, x: Array, smoothed_for: float = 0.0) -> Recovery:
     if is_missed and not job.stopped and (closer := _into_data_set(data, x, residual)) is not None:
         x, residual = closer, residual_of(data, closer, like=residual)
 
+    if model.psf is not None and not (model.given or job.stopped):
+        x, residual = _with_structure(data, x, residual)
+
     expected = expected_misfit(data, residual)
     noise = accepted_noise(data, residual, expected, smoothed_for)
     job.warnings += [] if model.outlier_rule is None else model.outlier_rule.doubts(data)
     job.warnings += [] if job.stopped else doubt_of_limits(data, x, residual, 3 * expected)
+    x, residual = _with_paint(data, x, residual)
     bound, misfit = data.variation(x), residual.misfit
     constraints = _constraints(data, residual, noise, bound)
     details = {

@@ -54,7 +54,11 @@ class DataTerm:
         """The noise that matters, which is never below rounding unless the user says so."""
         if self.model.given:
             return self.model.noise.level
-        return max(self.model.noise.effective, 8 * self.backend.eps(self.dtype) * self.chunks.largest)
+        return max(self.model.noise.effective, self.rounding())
+
+    def rounding(self) -> float:
+        """The error that the precision alone gives a sample."""
+        return 8 * self.backend.eps(self.dtype) * self.chunks.largest
 
     def known(self, *, hidden: bool = False) -> list[Family]:
         """The sets that are not to be compromised on: the limits, and unless `hidden` the user's."""

@@ -74,6 +74,8 @@ class ForwardModel(NamedTuple):
     whitened: tuple[Operator, np.ndarray] | None = None  # A and y with the noise of their first axis made independent
     offsets: Offsets | tuple[Offsets | None, ...] | None = None  # of the data, or of each slice of a stack
     outlier_rule: OutlierRule | None = None
+    #: For the unknowns, the values that the result shows in place of the scene, such as padding; NaN elsewhere.
+    painted: np.ndarray | None = None
     doubts: tuple[str, ...] = ()  # about the input
     corrections: tuple[str, ...] = ()  # what was done about the instrument's faults
     #: The share of the unknowns and samples that have to do with the object. Empty space must not raise the smoothing.

@@ -27,12 +27,18 @@ def surroundings(array: np.ndarray, places: tuple[np.ndarray, ...]) -> np.ndarra
     return np.where(inside, array[(*outer, rows % height, columns % width)], np.nan)
 
 
-def confirmed(suspects: np.ndarray, array: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The suspects whose `surroundings` pass the test; and the rest of any row or column that is largely bad."""
+def passing(suspects: np.ndarray, array: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The suspects whose `surroundings` pass the test."""
     flat, found = np.flatnonzero(suspects), np.zeros(suspects.shape, bool)
     for start in range(0, len(flat), _AT_A_TIME):
         places = np.unravel_index(flat[start : start + _AT_A_TIME], suspects.shape)
         found[places] = test(surroundings(array, places))
+    return found
+
+
+def confirmed(suspects: np.ndarray, array: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The same, and the rest of any row or column that is largely bad."""
+    found = passing(suspects, array, test)
     down, across = (found.mean(axis, keepdims=True) > _BAD_LINE for axis in (-2, -1))
     return found | down | across if min(found.shape[-2:]) >= 16 else found
 

@@ -77,6 +77,18 @@ def part_of(name: str, source: Any, index: Any) -> np.ndarray:
     return measurements(name, copied(np.asanyarray(source[index])), gaps=True, part=True)
 
 
+def some_of(values: np.ndarray, most: int = 2**14) -> np.ndarray:
+    """About so many, from all over, without NaN. An odd stride meets every phase of a mosaic."""
+    some = values.ravel()[:: 1 + values.size // most * 2]
+    return some[~np.isnan(some)]
+
+
+def level_step(values: np.ndarray) -> float:
+    """The step between the levels of samples that were rounded or counted, and about 0 for others."""
+    levels = np.unique(some_of(values))
+    return float(np.diff(levels).min()) if len(levels) > 1 else 0.0
+
+
 def filled(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """A smooth stand-in for what is missing from each plane: the same at half the size, relaxed a little."""
     from scipy.ndimage import uniform_filter

@@ -9,11 +9,15 @@ from feasibly.backends.arrays import Array
 from feasibly.imaging.chunks import InMemory
 from feasibly.imaging.data_step import DataStep
 from feasibly.imaging.data_term import DataTerm
-from feasibly.imaging.outliers import LoneOutliers, confirmed, is_worst, misses_of, surroundings
+from feasibly.imaging.outliers import LoneOutliers, confirmed, is_worst, misses_of, passing, surroundings
+from feasibly.imaging.pictures.marks import regular
+from feasibly.imaging.samples import some_of
 
 _LEAST_PILE = 8  # samples at the very same highest value
 _SHARPEST = 4.0  # the sharpness that is allowed without a blur; it spares a Gaussian star as narrow as 0.6 pixels
 _HARMLESS = 0.15  # of the range of most pixels
+_COMMON_STEPS = 0.997  # the quantile of the steps between neighbours that is the picture's own, and the margin on it
+_OVER_STEPS = 1.1
 # A star that the prior has flattened is met by a bold step toward the data, with this penalty and so many iterations.
 _BOLD_PENALTY = 1e-3
 _BOLD_STEPS = 6
@@ -84,20 +88,23 @@ def spikes(
     suspects, least = np.zeros(image.shape, bool), 4 * deviations(np.nanmin(image, keepdims=True)).item()
     if min(image.shape[-2:]) < 5 or not least:
         return suspects
-    some = image.ravel()[:: 1 + image.size // 2**14 * 2]
-    some = np.append(some[~np.isnan(some)], np.nanmin(image))
+    some = np.append(some_of(image), np.nanmin(image))
     rules, usual = _rules(psf), max(float(np.median(some)), least)
     # What is small beside the picture's contrast does no harm, and JPEG leaves such steps where it has wiped the noise.
     harmless = _HARMLESS * float(np.ptp(np.quantile(some, [0.01, 0.99])))
-    for plane, marks in zip(image.reshape(-1, *image.shape[-2:]), suspects.reshape(-1, *image.shape[-2:]), strict=True):
+    for plane, noted in zip(image.reshape(-1, *image.shape[-2:]), suspects.reshape(-1, *image.shape[-2:]), strict=True):
         framed = np.pad(plane, 1, "reflect")
         pairs = (framed[:-2, 1:-1], framed[2:, 1:-1]), (framed[1:-1, :-2], framed[1:-1, 2:])
         if len(rules) == 1:
-            marks |= np.logical_and(*(plane > np.fmax(*pair) + least for pair in pairs))
-            marks |= np.logical_and(*(plane < np.fmin(*pair) - least for pair in pairs))
+            noted |= np.logical_and(*(plane > np.fmax(*pair) + least for pair in pairs))
+            noted |= np.logical_and(*(plane < np.fmin(*pair) - least for pair in pairs))
         else:  # the rim of a cluster is a step, which bends as much as it rises
             bend = max(2 * least, harmless / 2)
-            marks |= np.logical_or(*(abs(2 * plane - a - b) > abs(a - b) / 2 + bend for a, b in pairs))
+            noted |= np.logical_or(*(abs(2 * plane - a - b) > abs(a - b) / 2 + bend for a, b in pairs))
+
+    if psf.size == 1 and suspects.any():  # a drawing has steps as sharp as any fault
+        steps = some_of(np.abs(np.diff(np.where(suspects, np.nan, image))), 2**16)
+        harmless = max(harmless, _OVER_STEPS * float(np.quantile(np.append(steps, 0), _COMMON_STEPS)))
 
     def stands_out(squares: np.ndarray) -> np.ndarray:
         centre, found = squares[:, 2, 2], np.zeros(len(squares), bool)
@@ -111,6 +118,8 @@ def spikes(
             found |= (centre - high > allowed + 5 * photon) | (low - centre > allowed)
         return found
 
+    if psf.size == 1 and suspects.any():
+        suspects &= ~regular(passing(suspects, image, stands_out))
     bad = confirmed(suspects, image, stands_out)
     bad[..., 1:-1, 1:-1] |= bad[..., :-2, 1:-1] & bad[..., 2:, 1:-1] & bad[..., 1:-1, :-2] & bad[..., 1:-1, 2:]
     return bad

@@ -9,6 +9,7 @@ from feasibly.backends.arrays import Shape, is_array
 from feasibly.imaging.limits import as_limits
 from feasibly.imaging.model import ForwardModel, Tuning
 from feasibly.imaging.noise.blurred import fit_spectrum
+from feasibly.imaging.noise.ceiling import below_ceiling
 from feasibly.imaging.noise.jpeg import seam_variance
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.pictures import (
@@ -24,6 +25,7 @@ from feasibly.imaging.noise.pictures import (
 from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.pictures.bad_pixels import SharperThanBlur, saturation, spikes
 from feasibly.imaging.pictures.gamma import Gamma, Transfer, transfer_for
+from feasibly.imaging.pictures.noise_free import NoiseFree, flat_areas, noise_free
 from feasibly.imaging.pictures.sky import is_unsigned, natural_limits
 from feasibly.imaging.samples import Samples, filled, measurements
 from feasibly.imaging.window import margins_of
@@ -53,6 +55,7 @@ class Character(NamedTuple):
     basis: np.ndarray
     surveys: list[NoiseSurvey]
     noise: Noise
+    noise_free: NoiseFree
     scattered: bool  # whether the scene is points of light
     star_width: float | None  # their standard deviation, if they are all alike
     is_unsigned: bool
@@ -60,6 +63,12 @@ class Character(NamedTuple):
     contrast: float
     is_solid: bool | None = None  # whether it shows solid shapes, or None if its deblurred image is to tell
     transfer: Transfer | None = None  # if the values encode the light that was blurred
+
+
+class _Examined(NamedTuple):
+    character: Character
+    samples: Samples
+    painted: np.ndarray | None  # the values of those that are, and NaN for the others
 
 
 class ChannelsFirst:
@@ -91,11 +100,16 @@ class ChannelsFirst:
     def _image(self) -> np.ndarray:
         return self.planes.reshape(len(self.planes) if self.colour else 1, -1, *self.planes.shape[-2:])
 
-    def examine(self, psf: np.ndarray, level: float | None, gamma: Gamma | None) -> tuple[Character, Samples]:
+    def examine(self, psf: np.ndarray, level: float | None, gamma: Gamma | None) -> _Examined:
         """For a picture that the PSF has blurred. `level` is the noise's, if the user gave it."""
         image = self._image
-        basis, blurred = colour_basis(image), psf.size > 1
+        flat, blurred = flat_areas(image), psf.size > 1
+        equal = noise_free(image, flat)
+        image, painted = _without(image, flat, equal)
+        basis = colour_basis(image)
         surveys = survey(image, basis, blurred=blurred) if level is None else white_survey(len(image), level)
+        if level is None:  # a blur lets a drawing's strokes show their own noise
+            surveys = below_ceiling(surveys, image, None if equal.is_drawn and not blurred else flat, basis)
         samples = _samples(image, surveys, self.top, psf)
         noise, fit = noise_of(samples.values, surveys, blurred=blurred), None
         if blurred:
@@ -107,10 +121,10 @@ class ChannelsFirst:
                     noise = noise._replace(effective=max(noise.effective, _ROUNDING))
         scattered = fit is not None and fit.exponent < _SCATTERED and _is_spotted(samples.values)
         figures = is_unsigned(samples.values, noise.level), float(samples.values.mean()), samples.contrast()
-        character = Character(basis, surveys, noise, scattered, None if fit is None else fit.width, *figures)
+        character = Character(basis, surveys, noise, equal, scattered, None if fit is None else fit.width, *figures)
         if gamma is not None:
             character = character._replace(transfer=transfer_for(gamma, samples.values[:3], self.top))
-        return character, samples
+        return _Examined(character, samples, painted)
 
     def model(
         self,
@@ -125,10 +139,11 @@ class ChannelsFirst:
         """A blurs by the PSF. A tile is given the character of the `whole`, which is returned too."""
         blurred = psf.size > 1
         if whole is None:
-            whole, samples = self.examine(psf, level, gamma)
+            whole, samples, painted = self.examine(psf, level, gamma)
             noise, unsigned = whole.noise, whole.is_unsigned
         else:
-            samples = _samples(self._image, whole.surveys, self.top, psf)
+            image, painted = _without(self._image, flat_areas(self._image), whole.noise_free)
+            samples = _samples(image, whole.surveys, self.top, psf)
             noise = noise_in_tile(samples.values, whole.surveys, whole.noise, blurred=blurred)
             unsigned = is_unsigned(samples.values, noise.level, whole.is_unsigned)
         if limits is None:
@@ -136,7 +151,7 @@ class ChannelsFirst:
             bounds = natural_limits(
                 samples.values, noise, self.top, margins, scattered=whole.scattered, unsigned=unsigned
             )
-            bounds = bounds._replace(lower=self._as_given(bounds.lower))
+            bounds = bounds._replace(lower=self._as_given(_below_paint(bounds.lower, painted, margins)))
         else:
             bounds = as_limits(limits)
         model = ForwardModel(
@@ -150,6 +165,9 @@ class ChannelsFirst:
             psf=psf,
             doubts=(_UNSURE,) if not blurred and any(part.trust < _SURE for part in whole.surveys) else (),
             basis=whole.basis,
+            painted=None
+            if painted is None
+            else _with_margins(self._as_given(painted), margins_of(psf, self.planes.ndim)),
             outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),
         )
         return model, whole
@@ -166,6 +184,27 @@ def _is_spotted(image: np.ndarray) -> bool:
     plane = image[:, image.shape[1] // 2].mean(axis=0, dtype=np.float64)
     detail = uniform_filter(plane, 3) - uniform_filter(plane, 15)
     return bool(np.mean(detail**3) > 0.3 * np.mean(detail**2) ** 1.5)
+
+
+def _without(image: np.ndarray, flat: np.ndarray, equal: NoiseFree) -> tuple[np.ndarray, np.ndarray | None]:
+    """The image with NaN for what is painted and for impulses; and what is painted, with NaN for the rest."""
+    if not (equal.painted or equal.impulses):
+        return image, None
+    painted, impulses = equal.masks(image, flat)
+    if np.all(painted | impulses | np.isnan(image)):  # a tile that shows no scene
+        return image, None
+    return np.where(painted | impulses, np.nan, image), np.where(painted, image, np.nan) if painted.any() else None
+
+
+def _with_margins(painted: np.ndarray, margins: Any) -> np.ndarray:
+    return np.pad(painted, margins, constant_values=np.nan)
+
+
+def _below_paint(lower: Any, painted: np.ndarray | None, margins: Any) -> Any:
+    """A lower limit that lets the result keep what is painted."""
+    if painted is None or lower is None or np.max(lower) <= np.nanmin(painted):
+        return lower
+    return np.fmin(lower, _with_margins(painted, [(0, 0), (0, 0), *margins]))
 
 
 def _samples(image: np.ndarray, surveys: list[NoiseSurvey], top: float | None, psf: np.ndarray) -> Samples:

@@ -1,0 +1,1 @@
+"""Pictures and scans unlike photos and ellipses: python -m bench.unusual [COUNT [FIRST_SEED]]."""
