@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 import feasibly as fs
 from bench import instruments, scoring
@@ -108,16 +109,25 @@ def denoiser() -> None:
 
 
 def camera() -> None:
-    def score(name: str, *settings: float) -> list[float]:
-        y, truth = instruments.camera(photo(name, 384, colour=True), *settings)
-        levels = np.std(y - truth) * np.geomspace(0.7, 4, 11)
-        images = [y, *(fs.imaging.denoise(y, noise=sigma).x for sigma in (None, *levels))]
-        found, ours, *told = (psnr(image / 255, truth / 255) for image in images)
-        return [found, ours, max(told)]
+    def score(scene: np.ndarray, photons: float, quality: int, seed: int) -> list[float]:
+        y, truth = instruments.camera(scene, photons, quality, seed)
 
-    heading("Photons at white", "JPEG quality", "Blur of colour", "Input", "feasibly", "With the best `noise=`")
-    for settings in ((100, 95, 0), (300, 85, 0), (300, 95, 1.5), (1000, 90, 0), (1000, 75, 1)):
-        row(" | ".join(map(str, settings)), (score(name, *settings) for name in IN_COLOUR))
+        def told(level: float | None) -> float:
+            return psnr(fs.imaging.denoise(y, noise=level).x / 255, truth / 255)
+
+        bounds = np.log(np.std(y - truth) * np.array([0.5, 8]))
+        best = -minimize_scalar(lambda log: -told(np.exp(log)), bounds=bounds, options={"xatol": 0.05}).fun
+        return [psnr(y / 255, truth / 255), told(None), best]
+
+    scenes = {
+        "Photos": [photo(name, 384, colour=True) for name in IN_COLOUR],
+        "Textures": [instruments.texture(name, side) for name in instruments.TEXTURES for side in (128, SIDE)],
+    }
+    heading("Scenes", "Photons at white", "JPEG quality", "Input", "feasibly", "With the best `noise=`", "Widest gap")
+    for label, images in scenes.items():
+        for k, (photons, quality) in enumerate(((150, 95), (600, 98), (2500, 92))):
+            scores = np.array([score(image, photons, quality, 100 * k + seed) for seed, image in enumerate(images)])
+            row(f"{label} | {photons} | {quality}", [[*scores.mean(axis=0), np.diff(scores[:, 1:]).max()]])
 
 
 def confocal() -> None:

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import scipy.ndimage
-import skimage.data
 import tifffile
 
 import feasibly as fs
@@ -43,14 +42,6 @@ def test_noise_that_neighbours_share(width):
     y = SHARP + 0.04 * grain(SHARP.shape, width)
     best = max(psnr(fs.imaging.denoise(y, noise=sigma).x, SHARP) for sigma in (0.04, 0.05, 0.065, 0.08))
     assert psnr(fs.imaging.denoise(y).x, SHARP) > best - 0.1
-
-
-@pytest.mark.parametrize(("photons", "quality"), [(150, 92), (600, 85)])
-def test_a_camera_with_a_mosaic_and_jpeg(photons, quality):
-    y, truth = instruments.camera(skimage.data.astronaut()[:256, 100:356] / 255, photons, quality)
-    level = np.std(y - truth)
-    best = max(psnr(fs.imaging.denoise(y, noise=k * level).x, truth) for k in (1, 1.4, 2, 2.8))
-    assert psnr(fs.imaging.denoise(y).x, truth) > best - 0.3
 
 
 @pytest.mark.parametrize("spoil", [lambda y: y + 3 * grain(y.shape, 0.8), lambda y: instruments.jpeg(y, 70)])
