@@ -12,10 +12,12 @@ import numpy as np
 from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.base import Backend
 from feasibly.operators.non_local_means import non_local_correction
-from feasibly.operators.patches import SIDE, Shrinkage, mirrored, mixed, removed_from
+from feasibly.operators.patches import SIDE, Shrinkage, dct_matrix, mirrored, mixed, removed_from
 
 _THRESHOLD = 2.8  # standard deviations: a coefficient of that size is kept by half
 _SCALES = 3
+_FREQUENCIES = 32  # along each axis, of the noise's power spectrum
+_SPECTRUM_STEPS = 20  # more do not bring the coarser scales nearer to those of simulated cameras
 _REACH = 5  # pixels, of non-local means' search
 
 
@@ -75,11 +77,25 @@ def _doubled(backend: Backend, image: Array, shape: tuple[int, ...]) -> Array:
     return image
 
 
+@functools.cache
+def _responses() -> tuple[np.ndarray, np.ndarray]:
+    """Along one axis: the mean power that each DCT coefficient takes from each frequency, and the same once halved."""
+    frequencies = (np.arange(_FREQUENCIES) + 0.5) / (2 * _FREQUENCIES)
+    waves = np.exp(2j * np.pi * np.outer(np.arange(2 * SIDE), frequencies))
+    whole, halved = (dct_matrix(SIDE) @ part for part in (waves[:SIDE], (waves[::2] + waves[1::2]) / 2))
+    return np.abs(whole) ** 2 / _FREQUENCIES, np.abs(halved) ** 2 / _FREQUENCIES
+
+
 def _coarser(dct_variances: np.ndarray) -> np.ndarray:
-    """The variances in the halved image: those at half the frequencies, and a quarter as strong."""
-    halves = np.arange(SIDE) / 2
-    between = np.maximum(1 - np.abs(halves[:, None] - np.arange(SIDE)), 0)
-    return np.exp(between @ np.log(dct_variances) @ between.T) / 4
+    """The variances in the halved image, from a power spectrum that explains these.
+
+    A patch's DCT blurs the spectrum, which hides much of a narrow peak at low frequencies. Richardson-Lucy undoes that.
+    """
+    whole, halved = _responses()
+    spectrum = np.ones((len(dct_variances), _FREQUENCIES, _FREQUENCIES))
+    for _ in range(_SPECTRUM_STEPS):
+        spectrum *= whole.T @ (dct_variances / (whole @ spectrum @ whole.T)) @ whole * (_FREQUENCIES / SIDE) ** 2
+    return halved @ spectrum @ halved.T
 
 
 def _at_all_scales(backend: Backend, y: Array, floor: Array, dct_variances: np.ndarray, scales: int) -> Array:
@@ -135,7 +151,11 @@ class Patches:
         """The best estimate, for noise with these variances in each channel's DCT."""
         y, variances = self._parted(y), _positive(dct_variances)
         x = _at_all_scales(self.backend, y, self.floor, variances, _SCALES)
-        return self._joined(_non_local_means(self.backend, y, x, self.floor, float(variances.mean()), _AFTER_DENOISING))
+        # Noise that neighbours share does not average out, so less of it goes back in, and more is left to tolerate.
+        mean = float(variances.mean())
+        flatness = float(np.exp(np.log(variances).mean())) / mean
+        y = y if np.ptp(variances) == 0 else x + flatness * (y - x)
+        return self._joined(_non_local_means(self.backend, y, x, self.floor, (2 - flatness) * mean, _AFTER_DENOISING))
 
     def once(self, y: Array, sigma: float, means: NonLocalMeans, stride: int = 2) -> Array:
         """A quick estimate for white noise, as one round of many. Patches begin in every `stride`-th row."""
