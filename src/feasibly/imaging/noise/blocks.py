@@ -15,6 +15,8 @@ _DOWN, _ACROSS = (axis.ravel() for axis in np.indices((SIDE, SIDE)))
 RING = np.digitize(np.hypot(_DOWN, _ACROSS), [0.5, 1.9, 2.9, 4.4, 6.4, 8])
 #: The mean squared frequency of each ring.
 SQUARED_RADII = np.bincount(RING, _DOWN**2 + _ACROSS**2) / np.bincount(RING)
+#: Middle frequencies off both axes, which gradients and upright edges do not reach.
+SLANTED = (_DOWN > 0) & (_ACROSS > 0) & (RING >= 3) & (np.hypot(_DOWN, _ACROSS) < 5.5)
 _HALVES = [(RING > 0) & (half == (_DOWN + _ACROSS) % 2) for half in (0, 1)]
 
 

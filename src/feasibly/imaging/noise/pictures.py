@@ -6,10 +6,11 @@ import numpy as np
 
 from feasibly.imaging.noise.blocks import RING, cut_blocks
 from feasibly.imaging.noise.blurred import SpectralFit
+from feasibly.imaging.noise.colour import ColourPowers
 from feasibly.imaging.noise.levels import Curve, variance_curve
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rows import row_noise
-from feasibly.imaging.noise.spectrum import colour_dct_variances, noise_spectrum
+from feasibly.imaging.noise.spectrum import Spectrum, noise_spectrum
 from feasibly.operators.patches import SIDE, dct_matrix
 
 _SAMPLED = 200_000  # pixels, for the channels' correlation
@@ -54,12 +55,15 @@ def colour_basis(image: np.ndarray) -> np.ndarray:
         return np.pad(colour_basis(image[:3]), (0, 1)) + np.diag([0, 0, 0, 1])
     rows = image.reshape(len(image), -1, image.shape[-1])
     rows = rows[:, :: max(1, rows[0].size // _SAMPLED), : rows.shape[-1] // 4 * 4]
-    # Steps between runs of four pixels, in which the signal outweighs the noise.
-    runs = rows.reshape(*rows.shape[:2], rows.shape[2] // 4, 4).sum(axis=3, dtype=np.float64)
-    steps = np.nan_to_num(np.diff(runs).reshape(len(image), -1))
-    products = steps @ steps.T
-    alike = products.sum() > 1.15 * np.trace(products)
-    return dct_matrix(len(image)) if alike else np.eye(len(image))
+
+    def are_alike(run: int) -> bool:
+        runs = rows.reshape(*rows.shape[:2], rows.shape[2] // run, run).sum(axis=3, dtype=np.float64)
+        steps = np.nan_to_num(np.diff(runs).reshape(len(image), -1))
+        products = steps @ steps.T
+        return bool(products.sum() > 1.15 * np.trace(products))
+
+    # Between runs of four pixels the signal outweighs white noise, and between single ones a camera's noise is grey.
+    return dct_matrix(len(image)) if len(image) > 1 and (are_alike(4) or are_alike(1)) else np.eye(len(image))
 
 
 def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[NoiseSurvey]:
@@ -79,21 +83,31 @@ def _survey(image: np.ndarray, channels: slice, basis: np.ndarray, blurred: bool
     blocks = cut_blocks(image, basis)
     if blocks is None:
         return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), row_noise(image) ** 2), None)
+    lit = blocks.chosen(~blocks.dark) if blocks.dark.any() and (~blocks.dark).mean() > 0.02 else blocks
+    colour = ColourPowers.of(lit.power, image) if len(image) > 1 else None
+    if colour is not None and colour.show_a_camera:
+        brightness, shared = colour.camera(noise_spectrum(lit.power[0]))
+        return _surveyed(channels, None, brightness, [shared] * (len(image) - 1))
     curve = variance_curve(blocks, float(np.nanmax(image)), photons_only=blurred)
-    if curve is not None and not curve.straight and noise_spectrum(blocks.power[0], image[0].size).trust < 0.5:
+    if curve is not None and not curve.straight and noise_spectrum(blocks.power[0]).trust < 0.5:
         curve = None  # it has followed the texture
     if curve is not None and blocks.are_sparse:
         return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), 1.0), curve)
     if curve is not None and curve.straight:  # blocks with few photons are calm by chance
         variances = curve(blocks.means)
         blocks = blocks.chosen(variances >= min(variances.mean() / 2, np.quantile(variances, 0.6)))
-    elif (~blocks.dark).mean() > 0.02:
-        blocks = blocks.chosen(~blocks.dark)
+    else:
+        blocks = lit
     power = blocks.power if curve is None else blocks.power / curve(blocks.means)[:, None]
-    brightness, dct_variances = colour_dct_variances(power, image[0].size)
-    return NoiseSurvey(
-        channels, dct_variances.reshape(-1, SIDE, SIDE), curve, brightness.most, brightness.trust, brightness.is_flat
-    )
+    brightness, *chroma = (noise_spectrum(channel) for channel in power)
+    if colour is not None:
+        brightness = colour.beside_white(brightness, max(channel.white for channel in chroma))
+    return _surveyed(channels, curve, brightness, [np.full(len(RING), channel.white) for channel in chroma])
+
+
+def _surveyed(channels: slice, curve: Curve | None, brightness: Spectrum, chroma: list[np.ndarray]) -> NoiseSurvey:
+    dct_variances = np.reshape([brightness.dct_variances, *chroma], (-1, SIDE, SIDE))
+    return NoiseSurvey(channels, dct_variances, curve, brightness.most, brightness.trust, brightness.is_flat)
 
 
 def white_survey(channels: int, level: float) -> list[NoiseSurvey]:
