@@ -118,7 +118,7 @@ def _with_structure(data: DataTerm, x: Array, residual: Residual) -> tuple[Array
 
 
 def _with_paint(data: DataTerm, x: Array, residual: Residual) -> tuple[Array, Residual]:
-    """The image with its padding and masks. What the scene under them adds to the data is held at its recovered value."""
+    """The image with its padding and masks. What the scene under them adds to the data is held as recovered."""
     if (paint := data.model.painted) is None:
         return x, residual
     xp, misfit, values = data.backend.xp, residual.corrected, data.backend.cast(data.job.place(paint), x.dtype)

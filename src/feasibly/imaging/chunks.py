@@ -11,6 +11,7 @@ from feasibly.backends.selector import move, to_host
 from feasibly.imaging.misfit import Chunk, Misfit
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.offsets import elimination
+from feasibly.imaging.samples import Samples
 from feasibly.imaging.state import Stored
 from feasibly.operators.base import Operator, derived
 
@@ -122,6 +123,11 @@ class InMemory(Chunks):
         mask[outliers.rows], mask.flat[outliers.places[1]], mask.flat[self.outliers] = True, True, True
         self.outliers, self.samples = np.flatnonzero(mask), self.samples.without(mask)
         self.bad_rows = np.flatnonzero(mask.reshape(len(mask), -1).all(axis=1))
+        self._place()
+
+    def trust(self, samples: Samples) -> None:
+        """Go by these masks in place of its own."""
+        self.samples = samples
         self._place()
 
     def stored(self) -> Stored:

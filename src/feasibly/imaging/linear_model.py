@@ -23,6 +23,7 @@ _TUNING = Tuning(
     huber_threshold=math.nan,
     settled=math.nan,
     slack=0.01,
+    least_outlier=0.1,
     advice="check A, the order of the samples, the image's shape and any limits",
 )
 

@@ -1,5 +1,6 @@
 """What is known before solving."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +24,8 @@ class Tuning(NamedTuple):
     settled: float
     #: The misfit, as a share of the data's standard deviation, that the grid and the instrument may add to the noise.
     slack: float
+    #: The least residual of an outlier, in the same units.
+    least_outlier: float
     #: What to look at when the image does not explain the data.
     advice: str
     #: Whether L-BFGS has a Fourier preconditioner, which needs a real image of one plane or a stack.
@@ -58,6 +61,22 @@ class OutlierRule(Protocol):
         """What the user should know of those that were left out."""
 
 
+class Rival(NamedTuple):
+    """An operator that the user may have meant."""
+
+    of: Callable[["ForwardModel"], "ForwardModel"]  # the model with it
+    is_hinted: Callable[[Array], bool]  # by the image, even if its residual looks like noise
+    doubt: str  # the warning if it predicts better
+
+
+class Validation(NamedTuple):
+    """How held-out samples confirm a model."""
+
+    #: If whole rows of the data are held out, as views are, their order as neighbours. Else single samples are.
+    order: np.ndarray | None = None
+    rival: Rival | None = None
+
+
 class ForwardModel(NamedTuple):
     """Measurements y = A x + noise. The axes of x that are not those of space come first, and are channels."""
 
@@ -74,6 +93,7 @@ class ForwardModel(NamedTuple):
     whitened: tuple[Operator, np.ndarray] | None = None  # A and y with the noise of their first axis made independent
     offsets: Offsets | tuple[Offsets | None, ...] | None = None  # of the data, or of each slice of a stack
     outlier_rule: OutlierRule | None = None
+    validation: Validation | None = None
     #: For the unknowns, the values that the result shows in place of the scene, such as padding; NaN elsewhere.
     painted: np.ndarray | None = None
     doubts: tuple[str, ...] = ()  # about the input
@@ -84,6 +104,11 @@ class ForwardModel(NamedTuple):
     smoothing: Smoothing | None = None
     contrast: float | None = None  # the samples' standard deviation
     counted: tuple[slice, ...] = ()  # on the last axes, the samples that no other piece accounts for
+
+    def quieter(self, share: float) -> "ForwardModel":
+        """With this share of the noise level."""
+        noise = self.noise
+        return self._replace(noise=noise._replace(level=share * noise.level, effective=share * noise.effective))
 
     @property
     def blurs(self) -> bool:

@@ -71,7 +71,7 @@ def _suspects(data: DataTerm, misses: np.ndarray, sigma: float) -> np.ndarray | 
     """The misses that are far above the noise and the typical one, if there are some and they are few."""
     some = np.sort(misses.ravel()[:: 1 + misses.size // 2**16 * 2])
     typical = float(np.sqrt(np.mean(some[: math.ceil(len(some) * (1 - _MOST / 2))] ** 2)))
-    suspects = misses > max(6 * sigma, 12 * typical, 10 * data.model.tuning.slack * data.chunks.contrast)
+    suspects = misses > max(6 * sigma, 12 * typical, data.model.tuning.least_outlier * data.chunks.contrast)
     return suspects if 0 < np.count_nonzero(suspects) <= _MOST * misses.size else None
 
 

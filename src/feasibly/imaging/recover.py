@@ -1,9 +1,12 @@
 """From a model to a checked image: what `reconstruct` and every recipe end in."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+
+import numpy as np
 
 from feasibly.imaging.check import check
 from feasibly.imaging.checkpoint import Checkpoint, resumed_state
+from feasibly.imaging.confirmation import again, confirmation
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel
@@ -12,11 +15,8 @@ from feasibly.imaging.priors.base import Prior
 from feasibly.imaging.priors.plug_and_play import HALFWAY, PlugAndPlay
 from feasibly.imaging.priors.total_variation import TotalVariation
 from feasibly.imaging.recovery import Recovery
-from feasibly.imaging.runner import run
+from feasibly.imaging.runner import Schedule, run
 from feasibly.imaging.state import State, Stored
-
-#: The priors of a run, in order.
-Schedule = Callable[[DataTerm, State], Iterable[Prior]]
 
 
 def variation_first(plan: Plan) -> Schedule:
@@ -45,9 +45,23 @@ def recover(
     stored = checkpoint.load()
     stored = stored if stored is None or adopt is None else adopt(stored)
     job.warnings += model.doubts
+
+    def fitted(model: ForwardModel, state: State, stored: Stored) -> DataTerm:
+        data = DataTerm(job, model, state.x.dtype)
+        data.chunks.restore(stored)
+        run(job, state, schedule(data, state), checkpoint, data.chunks.stored)
+        return data
+
     with job, job.backend.context():
         state = start() if stored is None else resumed_state(stored, job.place(stored.pop("x")))
-        data = DataTerm(job, model, state.x.dtype)
-        data.chunks.restore(stored or {})
-        run(job, state, schedule(data, state), checkpoint, data.chunks.stored)
+        if stored is not None and "noise_share" in stored:  # the second run has begun
+            share, doubts = float(stored["noise_share"]), tuple(stored["doubts"].tolist())
+        else:
+            data, stored = fitted(model, state, stored or {}), {}
+            share, doubts = confirmation(model, data, state.x, schedule)
+            state = state if share == 1 else again(state.x)
+        if share < 1:
+            checkpoint.notes.update(noise_share=share, doubts=np.array(doubts, str))
+            data = fitted(model.quieter(share), state, stored)
+        job.warnings += doubts
         return check(data, state.x, state.settings.noise)

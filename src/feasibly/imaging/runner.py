@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterable
 
 from feasibly.imaging.checkpoint import Checkpoint
+from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.priors.base import Prior
 from feasibly.imaging.state import State, Stored
+
+#: The priors of a run, in order.
+Schedule = Callable[[DataTerm, State], Iterable[Prior]]
 
 
 def run(

@@ -44,12 +44,13 @@ class Periodogram(ConvexSet):
     def _bind(self, backend: Backend, shape: Shape, dtype: DType) -> Family:
         check_fits("bound", self.bound, shape)
         check_fits("center", self.center, shape)
-        bounded = attach(backend, self, dtype, axes=as_axes(self.axes, len(shape)), _entries=math.prod(shape))
+        axes = as_axes(self.axes, len(shape))
+        bounded = attach(backend, self, dtype, axes=axes, _entries=math.prod(shape))
         require_room("center", bounded.center, backend, dtype)
         if backend.is_complex(dtype) or not bounded.bound.ndim:
             return bounded
         bound = backend.xp.broadcast_to(bounded.bound, shape)
-        return bounded._replace(bound=backend.xp.minimum(bound, mirror_image(backend, bound, bounded.axes)))
+        return bounded._replace(bound=backend.xp.minimum(bound, mirror_image(backend, bound, axes)))
 
     def _transform(self, x: Array) -> Array:
         backend = self._backend

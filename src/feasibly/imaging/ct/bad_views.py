@@ -11,6 +11,7 @@ from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.outliers import LoneOutliers, Misses
 
 _MOST_VIEWS = 0.1  # the share that may be left out
+_LEAST_MISS = 0.075  # of the data's standard deviation
 
 
 def _unfitting(data: DataTerm, misses: np.ndarray, sigma: float) -> np.ndarray:
@@ -18,7 +19,7 @@ def _unfitting(data: DataTerm, misses: np.ndarray, sigma: float) -> np.ndarray:
     sizes, used = np.quantile(misses, 0.8, axis=1), np.count_nonzero(misses, axis=1) > 0
     if used.sum() < 1 / _MOST_VIEWS or misses.shape[1] < 2:
         return Outliers().rows
-    least = max(4 * np.median(sizes[used]), 3 * sigma, 1.5 * data.model.tuning.slack * data.chunks.contrast)
+    least = max(4 * np.median(sizes[used]), 3 * sigma, _LEAST_MISS * data.chunks.contrast)
     # The prior takes most from a view along thin plates, but little beside that view's own detail.
     sizes *= sizes > 0.3 * np.quantile(np.abs(np.diff(data.model.samples.values)), 0.8, axis=1)
     bad = np.flatnonzero(sizes > max(least, sizes.max() / 2))

@@ -15,7 +15,7 @@ from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, live_views
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.job import Job
 from feasibly.imaging.limits import as_limits
-from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.model import ForwardModel, Rival, Tuning, Validation
 from feasibly.imaging.noise.model import Noise
 from feasibly.imaging.noise.rays import ray_noise
 from feasibly.imaging.offsets import Offsets
@@ -29,7 +29,8 @@ _TUNING = Tuning(
     strength=2.7,
     huber_threshold=0.75,
     settled=5e-3,
-    slack=0.05,
+    slack=0.03,
+    least_outlier=0.5,
     advice="check the axis, the angles and the views for faults",
     preconditioned=True,
     least_stages=4,
@@ -40,6 +41,10 @@ _SLOW_TUNING = _TUNING._replace(settled=2.5e-3)
 _WEDGE_TUNING = _TUNING._replace(settled=1e-3)
 # With the axis near one end, the middle is seen twice and the rest once, so its curvature does not hold for the rest.
 _OFFSET_TUNING = _TUNING._replace(settled=2.7e-3, preconditioned=False, least_stages=0)
+# Pixels cannot follow an edge exactly, by about this over the number of bins. Few views leave the prior more to miss.
+_GRID_SLACK = 4.0
+_MOST_SLACK = 0.05
+_WHOLE_TURN = "Angles twice as far apart predict views that were held out better: check if the scan is a whole turn."
 _COARSE_STAGES = 2  # of a start at a lower resolution
 _COARSEST_STAGES = 7  # of the lowest, which begins blank
 _LOOSEST = 100.0  # the largest variance of an offset, over the noise's: rounding must not outweigh what is left
@@ -78,6 +83,14 @@ class Slice(NamedTuple):
     def rays(self, *slices: int) -> XRay:
         return self.orbit.rays(self.side, self.cleaned.y.shape[1], self.center, *slices)
 
+    def _rival(self) -> Rival | None:
+        """A whole turn, if the angles cover a half."""
+        if self.orbit.is_whole_turn() or self.orbit.lacks_wedge():
+            return None
+        angles = self.orbit.angles
+        doubled = self._replace(orbit=self.orbit._replace(angles=2 * angles - angles[0]))
+        return Rival(lambda model: model._replace(A=doubled.rays()), lambda image: False, _WHOLE_TURN)
+
     def model(self, noise: float | None = None, rays: XRay | None = None) -> ForwardModel:
         """`rays` may be given if they are at hand."""
         y, filled = self.cleaned.y, fill_gaps(self.cleaned.y)
@@ -91,6 +104,8 @@ class Slice(NamedTuple):
             tuning = _WEDGE_TUNING
         if self.cleaned.covered.sum() == 1 and used.is_whole_turn():
             tuning = _OFFSET_TUNING
+        grid = _MOST_SLACK if used.is_sparse(self.side) else min(_GRID_SLACK / y.shape[1], _MOST_SLACK)
+        tuning = tuning._replace(slack=max(tuning.slack, grid))
         if self.cleaned.air is None and looks_like_counts(y):
             tuning = tuning._replace(
                 advice="if the sinogram holds counts, take -log(counts / flat); otherwise " + tuning.advice
@@ -105,6 +120,7 @@ class Slice(NamedTuple):
             noise is not None,
             offsets=self._offsets(found.level, stripes),
             outlier_rule=BadViews(),
+            validation=Validation(self.orbit.in_order(), self._rival()),
             corrections=corrections(self.cleaned, striped=stripes is not None),
         )
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.imaging.confirmation import Confirmation, confirmation
 from feasibly.imaging.ct.preprocessing.profiles import fill_gaps, height
 from feasibly.imaging.ct.volume import Volume
 from feasibly.imaging.data_term import DataTerm
@@ -11,6 +12,7 @@ from feasibly.imaging.job import Job
 from feasibly.imaging.model import Smoothing
 from feasibly.imaging.priors.total_variation import TotalVariation
 from feasibly.imaging.runner import run
+from feasibly.imaging.state import State
 
 _PAIRS = 9  # of neighbouring rows that are looked at
 _EMPTY = 0.2  # of the highest sinogram
@@ -53,21 +55,40 @@ def trial_rows(volume: Volume) -> list[int]:
     return [probes[(2 * k + 1) * len(probes) // (2 * count)].row for k in range(count)]
 
 
-def _smoothing(volume: Volume, job: Job, row: int) -> Smoothing:
-    whole = volume.slice_of(volume.examined(row))
+class _Solved(NamedTuple):
+    data: DataTerm
+    state: State
+    prior: TotalVariation
+
+    def confirmation(self) -> Confirmation:
+        return confirmation(self.data.model, self.data, self.state.x, lambda data, state: [TotalVariation(data)])
+
+
+def _solved(volume: Volume, job: Job, row: int) -> _Solved:
+    whole, job = volume.slice_of(volume.examined(row)), job.unseen(stoppable=False)
+    job.sets = []
     state = whole.start(job)
-    prior = TotalVariation(DataTerm(job, whole.model(volume.plan.noise), state.x.dtype))
-    run(job, state, [prior])
-    return prior.smoothing(state)
+    data = DataTerm(job, whole.model(volume.plan.noise).quieter(volume.confirmed.share), state.x.dtype)
+    run(job, state, [prior := TotalVariation(data)])
+    return _Solved(data, state, prior)
+
+
+def confirmed_on(volume: Volume, job: Job, row: int) -> Confirmation:
+    """What held-out views say of this row, solved alone."""
+    return _solved(volume, job, row).confirmation()
 
 
 def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
-    """From the rows, solved alone."""
+    """From the rows, solved alone. The first also confirms the volume's noise level and geometry."""
+    found: list[Smoothing] = []
     with job.backend.context():
-        found = sorted(
-            (_smoothing(volume, job.unseen(stoppable=False), row) for row in rows),
-            key=lambda smoothing: smoothing.weight,
-        )
+        for row in rows:
+            solved = _solved(volume, job, row)
+            if not found:
+                volume.confirmed = solved.confirmation()
+                solved = solved if volume.confirmed.share == 1 else _solved(volume, job, row)
+            found.append(solved.prior.smoothing(solved.state))
+    found.sort(key=lambda smoothing: smoothing.weight)
     noise, threshold, weight = found[len(found) // 2]
     share = _OF_THRESHOLD_IF_SPARSE if volume.orbit.is_sparse(volume.side) else _OF_THRESHOLD
     return Smoothing(noise, share * threshold, _OF_WEIGHT * weight)

@@ -8,6 +8,7 @@ import numpy as np
 
 from feasibly.core.memory import Budget
 from feasibly.imaging.checkpoint import Checkpoint
+from feasibly.imaging.confirmation import Confirmation
 from feasibly.imaging.ct.compat import by_operator, carried_over, check_axis, unchecked_axis
 from feasibly.imaging.ct.geometry import Orbit
 from feasibly.imaging.ct.preprocessing.cleaning import Cleaned, clean
@@ -73,6 +74,8 @@ class Volume:
         self.axis, self.side, self.doubts = survey(
             self.read, self.rows, orbit, self.bins, (center, self.size), signed=self.signed
         )
+        #: What a trial slice has shown, for all.
+        self.confirmed = Confirmation()
         self._rays = functools.lru_cache(1)(orbit.rays)
 
     def center_at(self, row: int) -> float:
@@ -111,8 +114,9 @@ class Volume:
     def model(self, whole: Slice) -> ForwardModel:
         tilt = [f"The axis leans by {self.axis.tilt:.2g} bins a row, which was followed."] * bool(self.axis.tilt)
         model = whole.model(self.plan.noise, self._rays(whole.side, self.bins, whole.center))
-        return model._replace(
-            doubts=self.doubts + doubts(whole.cleaned, signed=self.signed), corrections=(*tilt, *model.corrections)
+        return model.quieter(self.confirmed.share)._replace(
+            doubts=self.doubts + self.confirmed.doubts + doubts(whole.cleaned, signed=self.signed),
+            corrections=(*tilt, *model.corrections),
         )
 
     @functools.cached_property

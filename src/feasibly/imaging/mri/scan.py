@@ -9,7 +9,7 @@ from feasibly.backends.selector import to_host
 from feasibly.core.checks import as_mask, check_fits
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.limits import Limits
-from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.model import ForwardModel, Tuning, Validation
 from feasibly.imaging.mri.espirit import estimate_sensitivities
 from feasibly.imaging.mri.kspace import layout_doubts
 from feasibly.imaging.noise.coils import coil_noise
@@ -24,7 +24,8 @@ _TUNING = Tuning(
     strength=1.1,
     huber_threshold=0.45,
     settled=1.5e-3,
-    slack=0.05,
+    slack=0.03,
+    least_outlier=0.5,
     advice="check the mask, the sensitivities and k-space's layout",
 )
 
@@ -65,6 +66,7 @@ class CoilScan(NamedTuple):
             given=noise is not None,
             whitened=whitened,
             outlier_rule=_Spikes(),
+            validation=Validation(),
         )
 
     def zero_filled(self, model: ForwardModel) -> np.ndarray:

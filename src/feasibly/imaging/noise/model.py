@@ -15,3 +15,8 @@ class Noise(NamedTuple):
     photon: float = 0.0  # what one photon adds to a sample, if the variance grows with the signal
     #: For pictures, (channels, 8, 8): the variance of each DCT coefficient of a patch where `relative_variance` is 1.
     dct_variances: np.ndarray | None = None
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether neighbouring pixels share their noise."""
+        return self.dct_variances is not None and self.effective != self.level

@@ -18,7 +18,7 @@ from feasibly.imaging.job import Job
 from feasibly.imaging.misfit import Misfit
 from feasibly.imaging.pictures.gamma import Transfer
 from feasibly.imaging.priors.base import Prior
-from feasibly.imaging.recover import Schedule
+from feasibly.imaging.runner import Schedule
 from feasibly.imaging.state import State
 from feasibly.sets.share import Share
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from feasibly.backends.arrays import Shape, is_array
 from feasibly.imaging.limits import as_limits
-from feasibly.imaging.model import ForwardModel, Tuning
+from feasibly.imaging.model import ForwardModel, Tuning, Validation
 from feasibly.imaging.noise.blurred import fit_spectrum
 from feasibly.imaging.noise.ceiling import below_ceiling
 from feasibly.imaging.noise.jpeg import seam_variance
@@ -26,6 +26,7 @@ from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.pictures.bad_pixels import SharperThanBlur, saturation, spikes
 from feasibly.imaging.pictures.gamma import Gamma, Transfer, transfer_for
 from feasibly.imaging.pictures.noise_free import NoiseFree, flat_areas, noise_free
+from feasibly.imaging.pictures.rival_psf import narrower
 from feasibly.imaging.pictures.sky import is_unsigned, natural_limits
 from feasibly.imaging.samples import Samples, filled, measurements
 from feasibly.imaging.window import margins_of
@@ -35,8 +36,8 @@ from feasibly.sets import Box
 _ROUNDING = 12**-0.5  # the standard deviation of rounding to integers
 _SURE = 0.6  # the trust in a noise that is not white, below which the user is told
 _UNSURE = (
-    "The image has too few calm places to tell noise from fine texture, so it was smoothed only a little: give the "
-    "noise level if the result is still noisy."
+    "The image has too few calm places to tell noise from fine texture: give the noise level if the result is too "
+    "smooth, or still noisy."
 )
 _SCATTERED = 1.6  # a spectrum that falls by a lower power of the frequency is that of points
 
@@ -168,6 +169,9 @@ class ChannelsFirst:
             painted=None
             if painted is None
             else _with_margins(self._as_given(painted), margins_of(psf, self.planes.ndim)),
+            validation=Validation(None, None if whole.scattered and bounds.is_sky else narrower(psf, self.colour))
+            if blurred
+            else None,
             outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),
         )
         return model, whole

@@ -23,10 +23,16 @@ _DEBLURRING = Tuning(
     huber_threshold=0.7,
     settled=1.1e-3,
     slack=0.01,
+    least_outlier=0.1,
     advice="check the PSF's size and direction, and that the planes of a stack are not channels or times",
 )
 _DENOISING = Tuning(
-    strength=1.9, huber_threshold=0.45, settled=2e-3, slack=0.01, advice="check the limits and any further sets"
+    strength=1.9,
+    huber_threshold=0.45,
+    settled=2e-3,
+    slack=0.01,
+    least_outlier=0.1,
+    advice="check the limits and any further sets",
 )
 
 

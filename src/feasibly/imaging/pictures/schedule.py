@@ -13,7 +13,7 @@ from feasibly.imaging.priors.base import Prior
 from feasibly.imaging.priors.plug_and_play import HALFWAY, ROUNDS, Denoising, PlugAndPlay, sharpened
 from feasibly.imaging.priors.richardson_lucy import RichardsonLucy
 from feasibly.imaging.priors.total_variation import TotalVariation
-from feasibly.imaging.recover import Schedule
+from feasibly.imaging.runner import Schedule
 from feasibly.imaging.state import Settings, State
 
 # For solid shapes, either prior alone can be several dB behind the other, and a mixture is near the better one.

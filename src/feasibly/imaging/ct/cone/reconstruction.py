@@ -57,8 +57,9 @@ class ConeRun:
     def __init__(self, scan: ConeScan, job: Job, budget: Budget, workers: Workers) -> None:
         backend, communicator = job.backend, workers.communicator
         if communicator is not None:  # the ranks must agree on these even if their rounding differs
-            found = scan.axis, scan.side, scan.margin, scan.covered
-            scan.axis, scan.side, scan.margin, scan.covered = communicator.share(found)[0]
+            found = scan.axis, scan.side, scan.margin, scan.covered, scan.confirmed, scan.typical.noise
+            scan.axis, scan.side, scan.margin, scan.covered, scan.confirmed, noise = communicator.share(found)[0]
+            scan.typical = scan.typical._replace(noise=noise)
         self.scan, (self.span, self.rows, self.window) = scan, scan.extent(backend.slabs)
         beam, dtype = scan.beam(self.span, self.rows), to_host(job.place(np.zeros(1, scan.source.dtype))).dtype
         budget = budget.within(backend.free_bytes() * backend.slabs)
@@ -124,7 +125,7 @@ class ConeRun:
             if not chunks.count:
                 raise ValueError("the rows that see these slices have no usable sample")
             data, checkpoint = self._data_term(chunks), self._checkpoint(chunks)
-            job.warnings += [*scan.doubts, *scan.view_doubts, *chunks.remarks("doubts")]
+            job.warnings += [*scan.doubts, *scan.view_doubts, *scan.confirmed.doubts, *chunks.remarks("doubts")]
             if (stored := self._stored(checkpoint)) is None:
                 start = back_projection(scan, self.span, self.rows, chunks)
                 state = State(data.within_limits(start), Settings(warming_up=False))

@@ -15,7 +15,9 @@ from feasibly.imaging.ct.preprocessing.profiles import cell_means, fill_gaps, he
 from feasibly.imaging.ct.slab import most_careful
 from feasibly.imaging.ct.slices import margin_for, solved_width
 from feasibly.imaging.ct.survey import Axis
+from feasibly.imaging.ct.trial_slices import confirmed_on
 from feasibly.imaging.ct.volume import Examined, Given, Sinograms, Volume
+from feasibly.imaging.job import Job
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.noise.rows import row_noise
 from feasibly.imaging.plan import Plan
@@ -89,9 +91,12 @@ class ConeScan(Volume):
         self.margin = max(probe.margin for probe in probes)
         #: For the first and the last row, whether the object reaches past it.
         self.covered = [_casts_shadow(probes[end], max(heights)) for end in (0, -1)]
-        self.typical = self._typical(
-            [probe for probe, high in zip(probes, heights, strict=True) if high >= SHOWS * max(heights)]
-        )
+        showing = [probe for probe, high in zip(probes, heights, strict=True) if high >= SHOWS * max(heights)]
+        # Only the rays that are level with the source lie in one slice, as a fan's do.
+        row = round(self.level)
+        if plan.noise is None and row in self.rows and height(fill_gaps(self.read(row))) >= SHOWS * max(heights):
+            self.confirmed = confirmed_on(self, Job(backend="numpy"), row)
+        self.typical = self._typical(showing)
 
     def _probes(self) -> list[int]:
         """Rows from end to end; and more of them if few show anything, as when the object is small."""
@@ -117,7 +122,7 @@ class ConeScan(Volume):
         """The row as if it were a fan's, with the rays of the middle one."""
         whole = self.slice_of(row._replace(margin=self.margin))
         model = whole.model(self.plan.noise, self._rays(whole.side, self.bins, self.axis.center))
-        return model._replace(doubts=doubts(row.cleaned, signed=self.signed))
+        return model.quieter(self.confirmed.share)._replace(doubts=doubts(row.cleaned, signed=self.signed))
 
     def _typical(self, rows: list[Examined]) -> ForwardModel:
         models = sorted(map(self.row_model, rows), key=lambda model: model.noise.level)
