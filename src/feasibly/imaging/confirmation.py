@@ -1,7 +1,7 @@
 """Confirming a recipe's noise level and its model on held-out samples, where the residual gives cause to.
 
 A fit cannot judge the noise level that it was made for. Samples that it has not seen can: the run is repeated without
-a tenth of them, for lower levels and for a rival operator. The constants were chosen on seeds below 5000 of
+a tenth of them, for other levels and for a rival operator. The constants were chosen on seeds below 5000 of
 bench/unusual, and on the measured scans of bench/quality.py.
 """
 
@@ -26,17 +26,17 @@ _WITHIN_NOISE = 1.05  # a misfit above this many times the noise is the instrume
 _LEAST_STRUCTURE = 0.015  # of the data's standard deviation, in the correlated part of such a misfit
 _HEAVY = 0.05  # the same for a noise level that is doubted if the quietest columns have under the next share of it
 _QUIET = 0.25
-_RUNG = 0.6  # from one noise level to the next
+_LOWER = 0.6  # from one noise level to the next, on the way down and up
+_HIGHER = 2.0
 _MOST_RUNGS = 6
-_PATIENCE = 2  # rungs that gain too little, after which no lower one is tried
-_LEAST_GAIN = 0.025  # of the held-out error, for a lower level
+_LEAST_GAIN = 0.03  # of the held-out error, for another level
 _RIVAL_GAIN = 0.012  # the same for a rival, and so many standard errors
 _SURE = 2.5
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
 
 
 class Confirmation(NamedTuple):
-    share: float = 1.0  # of the model's noise level, that predicts best
+    factor: float = 1.0  # on the model's noise level, that predicts best
     doubts: tuple[str, ...] = ()
 
 
@@ -94,6 +94,7 @@ class _Trials:
     def misses(self, model: ForwardModel) -> np.ndarray:
         """The squared errors on the held-out samples, in units of the data's largest value."""
         job, state = self.data.job.unseen(stoppable=self.data.job.stoppable), again(self.x)
+        job.stopped = self.data.job.stopped
         job.look_through(self.data.job.window)
         trial = DataTerm(job, model._replace(samples=model.samples.without(self.held)), self.data.dtype)
         run(job, state, self.schedule(trial, state))
@@ -103,6 +104,16 @@ class _Trials:
         trial.chunks.trust(self.data.samples)
         values = to_host(residual_of(trial, state.x).values)[self.held]
         return np.abs(values / self.data.chunks.largest).astype(float) ** 2
+
+    def ladder(self, model: ForwardModel, misses: np.ndarray, step: float) -> tuple[float, np.ndarray]:
+        """The power of the step that is the best factor on the noise level, and its misses. Those given are for 1."""
+        factor = 1.0
+        for rung in range(1, 1 + _MOST_RUNGS):
+            tried = self.misses(model.with_noise_times(step**rung))
+            if tried.mean() >= (1 - _LEAST_GAIN) ** 2 * misses.mean():
+                break
+            factor, misses = step**rung, tried
+        return factor, misses
 
 
 def _is_beaten(misses: np.ndarray, rivals: np.ndarray) -> bool:
@@ -132,21 +143,17 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
     is_suspect = _is_suspect(data, x, order)
     if not (is_suspect or (rival is not None and rival.is_hinted(job.window.show(data.backend, x)))):
         return Confirmation()
-    trials, share = _Trials(data, x, schedule, order), 1.0
+    trials = _Trials(data, x, schedule, order)
     if not trials.held.any():
         return Confirmation()
-    misses = trials.misses(model)
-    idle = 0
-    for rung in range(1, 1 + _MOST_RUNGS * is_suspect):
-        lower = trials.misses(model.quieter(_RUNG**rung))
-        gain = 1 - math.sqrt(lower.mean() / (misses.mean() or 1))
-        # Total variation smooths for its misfit if that is above the level, so that one rung may change little.
-        share, misses, idle = (_RUNG**rung, lower, 0) if gain > _LEAST_GAIN else (share, misses, idle + 1)
-        if job.stopped or gain < 0 or idle == _PATIENCE:
-            break
-    if rival is not None and not job.stopped and _is_beaten(misses, trials.misses(rival.of(model).quieter(share))):
+    factor, misses = 1.0, trials.misses(model)
+    if is_suspect:
+        factor, misses = trials.ladder(model, misses, _LOWER)
+    if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor))):
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
+    if not is_suspect:  # what looked like ringing may be amplified noise
+        factor, misses = trials.ladder(model, misses, _HIGHER)
     if job.stopped:
         return Confirmation()
     error = math.sqrt(misses.mean()) * data.chunks.largest
-    return Confirmation(share, () if order is None else _doubt_by_neighbours(data, error, order))
+    return Confirmation(factor, () if order is None else _doubt_by_neighbours(data, error, order))

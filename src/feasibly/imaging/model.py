@@ -87,6 +87,7 @@ class ForwardModel(NamedTuple):
     limits: Limits
     tuning: Tuning
     given: bool = False  # whether the noise level is the user's, and so to be met
+    chosen: bool = False  # whether it is from held-out samples, and so not to follow the misfit
     psf: np.ndarray | None = None  # if A is a convolution
     spectrum: Spectrum | None = None  # if A has been probed
     basis: np.ndarray | None = None  # the orthogonal mixtures of channels that are denoised apart, if not the channels
@@ -105,10 +106,10 @@ class ForwardModel(NamedTuple):
     contrast: float | None = None  # the samples' standard deviation
     counted: tuple[slice, ...] = ()  # on the last axes, the samples that no other piece accounts for
 
-    def quieter(self, share: float) -> "ForwardModel":
-        """With this share of the noise level."""
-        noise = self.noise
-        return self._replace(noise=noise._replace(level=share * noise.level, effective=share * noise.effective))
+    def with_noise_times(self, factor: float) -> "ForwardModel":
+        """A level that held-out samples have chosen, unless the factor is 1."""
+        noise = self.noise._replace(level=factor * self.noise.level, effective=factor * self.noise.effective)
+        return self if factor == 1 else self._replace(noise=noise, chosen=True)
 
     @property
     def blurs(self) -> bool:

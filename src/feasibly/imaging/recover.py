@@ -54,14 +54,14 @@ def recover(
 
     with job, job.backend.context():
         state = start() if stored is None else resumed_state(stored, job.place(stored.pop("x")))
-        if stored is not None and "noise_share" in stored:  # the second run has begun
-            share, doubts = float(stored["noise_share"]), tuple(stored["doubts"].tolist())
+        if stored is not None and "noise_factor" in stored:  # the second run has begun
+            factor, doubts = float(stored["noise_factor"]), tuple(stored["doubts"].tolist())
         else:
             data, stored = fitted(model, state, stored or {}), {}
-            share, doubts = confirmation(model, data, state.x, schedule)
-            state = state if share == 1 else again(state.x)
-        if share < 1:
-            checkpoint.notes.update(noise_share=share, doubts=np.array(doubts, str))
-            data = fitted(model.quieter(share), state, stored)
+            factor, doubts = confirmation(model, data, state.x, schedule)
+            state = state if factor == 1 else again(state.x)
+        if factor != 1:
+            checkpoint.notes.update(noise_factor=factor, doubts=np.array(doubts, str))
+            data = fitted(model.with_noise_times(factor), state, stored)
         job.warnings += doubts
         return check(data, state.x, state.settings.noise)

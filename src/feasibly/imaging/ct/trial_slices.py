@@ -68,7 +68,7 @@ def _solved(volume: Volume, job: Job, row: int) -> _Solved:
     whole, job = volume.slice_of(volume.examined(row)), job.unseen(stoppable=False)
     job.sets = []
     state = whole.start(job)
-    data = DataTerm(job, whole.model(volume.plan.noise).quieter(volume.confirmed.share), state.x.dtype)
+    data = DataTerm(job, whole.model(volume.plan.noise).with_noise_times(volume.confirmed.factor), state.x.dtype)
     run(job, state, [prior := TotalVariation(data)])
     return _Solved(data, state, prior)
 
@@ -86,7 +86,7 @@ def settled_smoothing(volume: Volume, job: Job, rows: list[int]) -> Smoothing:
             solved = _solved(volume, job, row)
             if not found:
                 volume.confirmed = solved.confirmation()
-                solved = solved if volume.confirmed.share == 1 else _solved(volume, job, row)
+                solved = solved if volume.confirmed.factor == 1 else _solved(volume, job, row)
             found.append(solved.prior.smoothing(solved.state))
     found.sort(key=lambda smoothing: smoothing.weight)
     noise, threshold, weight = found[len(found) // 2]

@@ -114,7 +114,7 @@ class Volume:
     def model(self, whole: Slice) -> ForwardModel:
         tilt = [f"The axis leans by {self.axis.tilt:.2g} bins a row, which was followed."] * bool(self.axis.tilt)
         model = whole.model(self.plan.noise, self._rays(whole.side, self.bins, whole.center))
-        return model.quieter(self.confirmed.share)._replace(
+        return model.with_noise_times(self.confirmed.factor)._replace(
             doubts=self.doubts + self.confirmed.doubts + doubts(whole.cleaned, signed=self.signed),
             corrections=(*tilt, *model.corrections),
         )

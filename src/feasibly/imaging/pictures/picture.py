@@ -117,6 +117,8 @@ class ChannelsFirst:
             brightness = np.tensordot(basis[0].astype(image.dtype), samples.values, 1)
             fit = fit_spectrum(brightness, _in_a_plane(psf))
             if level is None:
+                if not noise.level and fit is not None:  # no block was fit to show it
+                    noise = noise_of(samples.values, white_survey(len(image), fit.white**0.5), blurred=True)
                 noise = under_blur(noise, surveys, fit, seam_variance(brightness[len(brightness) // 2]))
                 if self.top and not noise.photon:
                     noise = noise._replace(effective=max(noise.effective, _ROUNDING))
@@ -169,7 +171,9 @@ class ChannelsFirst:
             painted=None
             if painted is None
             else _with_margins(self._as_given(painted), margins_of(psf, self.planes.ndim)),
-            validation=Validation(None, None if whole.scattered and bounds.is_sky else narrower(psf, self.colour))
+            validation=Validation(
+                None, None if whole.scattered and bounds.is_sky else narrower(psf, self.colour, whole.contrast)
+            )
             if blurred
             else None,
             outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),

@@ -13,6 +13,7 @@ from feasibly.operators import Convolution
 _NARROWER = 0.7
 _SIDE = 256  # of the part of the image that is looked at
 _ROUGH = 0.95  # the power in one octave over that in the next coarser: photos have 0.3 to 0.7 at the PSF's width
+_MOST_GAIN = 1.5  # in contrast, that deblurring gives a photo
 _DOUBT = (
     f"A PSF that is {_NARROWER:g} times as wide predicts pixels that were held out better, so the image may ring or "
     "show amplified noise: check the PSF's size, or give a higher noise level."
@@ -48,7 +49,9 @@ def _rings(plane: np.ndarray, width: float) -> bool:
     return bool(np.sum(power * (fine - middle) ** 2) > _ROUGH * np.sum(power * (middle - coarse) ** 2))
 
 
-def narrower(psf: np.ndarray, colour: bool) -> Rival:
+def narrower(psf: np.ndarray, colour: bool, contrast: float) -> Rival:
+    """`contrast` is the data's standard deviation."""
+
     def of(model: ForwardModel) -> ForwardModel:
         narrow = _narrowed(psf)
         return model._replace(A=Convolution(neutral(narrow), model.A.input_shape, boundary="valid"), psf=narrow)
@@ -58,6 +61,7 @@ def narrower(psf: np.ndarray, colour: bool) -> Rival:
         middle = (slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in space[-2:])
         plane = to_host(image[(*(size // 2 for size in space[:-2]), *middle, ...)])
         width = np.sqrt(np.sum(_offsets(psf)[1][-2:] ** 2 * np.abs(psf).ravel()) / 2)
-        return _rings(plane.mean(axis=-1) if colour else plane, float(width))
+        plane = plane.mean(axis=-1) if colour else plane
+        return bool(plane.std() > _MOST_GAIN * contrast) or _rings(plane, float(width))
 
     return Rival(of, is_hinted, _DOUBT)

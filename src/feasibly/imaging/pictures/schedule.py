@@ -7,7 +7,7 @@ from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.pictures.linear_light import in_linear_light
 from feasibly.imaging.pictures.picture import Character
 from feasibly.imaging.pictures.psf import spread
-from feasibly.imaging.pictures.shapes import has_solid_shapes
+from feasibly.imaging.pictures.shapes import has_diffuse_light, has_solid_shapes
 from feasibly.imaging.plan import Plan
 from feasibly.imaging.priors.base import Prior
 from feasibly.imaging.priors.plug_and_play import HALFWAY, ROUNDS, Denoising, PlugAndPlay, sharpened
@@ -49,10 +49,17 @@ def _deblurring(data: DataTerm, state: State, plan: Plan, character: Character) 
     is_linear = character.transfer is None
     yield PlugAndPlay(data, plan, first_round=HALFWAY if state.resumed else 0 if is_linear else _FIRST_ROUND_IN_LIGHT)
     if character.scattered and data.model.limits.is_sky:
-        if not had_rounds and is_linear:  # Richardson-Lucy multiplies light, and not code values
+        # Richardson-Lucy multiplies light, and not code values.
+        if not had_rounds and is_linear and not _is_diffuse(data, state):
             yield from _for_stars(data, character.star_width)
     elif plan.is_open:
         yield from _for_solid_shapes(data, state, character.is_solid)
+
+
+def _is_diffuse(data: DataTerm, state: State) -> bool:
+    assert data.model.psf is not None
+    light = to_host(state.x) - data.model.limits.lower
+    return has_diffuse_light(light, spread(data.model.psf), data.model.noise.level)
 
 
 def _for_stars(data: DataTerm, width: float | None) -> Iterator[Prior]:

@@ -53,7 +53,7 @@ def after_stage(data: DataTerm, settings: Settings, x: Array, change: float, mis
     goal = model.tuning.settled * contrast
     settled = not warming_up and change <= goal and stages >= model.tuning.least_stages
     if model.smoothing is None:
-        if not (model.given or warming_up):
+        if not (model.given or model.chosen or warming_up):
             # Early misfits are large for want of iterations, so the level follows them only by degrees.
             floor = data.least_noise()
             shown = misfit * floor / max(floor, model.noise.level, 1e-300)

@@ -122,7 +122,7 @@ class ConeScan(Volume):
         """The row as if it were a fan's, with the rays of the middle one."""
         whole = self.slice_of(row._replace(margin=self.margin))
         model = whole.model(self.plan.noise, self._rays(whole.side, self.bins, self.axis.center))
-        return model.quieter(self.confirmed.share)._replace(doubts=doubts(row.cleaned, signed=self.signed))
+        return model.with_noise_times(self.confirmed.factor)._replace(doubts=doubts(row.cleaned, signed=self.signed))
 
     def _typical(self, rows: list[Examined]) -> ForwardModel:
         models = sorted(map(self.row_model, rows), key=lambda model: model.noise.level)
