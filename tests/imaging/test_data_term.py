@@ -28,7 +28,7 @@ WEIGHTS = np.where(MISSING, 0, 1 / VARIANCES).ravel()
 
 def term(job=None, y=Y, saturated=None, **fields):
     samples, noise = Samples(y, MISSING, saturated), Noise(0.1, 0.1, VARIANCES)
-    model = ForwardModel(A, samples, noise, (0, 1), Limits(), Tuning(1, 1, 1e-3, 0, "check A"), **fields)
+    model = ForwardModel(A, samples, noise, (0, 1), Limits(), Tuning(1, 1, 1e-3, 0, 0, "check A"), **fields)
     job = job or Job()
     return DataTerm(job, model, job.place(y).dtype)
 

@@ -21,7 +21,7 @@ from feasibly.imaging.runner import run
 from feasibly.imaging.samples import Samples
 from feasibly.imaging.state import State
 
-TUNING = Tuning(strength=1.5, huber_threshold=0.5, settled=1e-7, slack=0, advice="check A")
+TUNING = Tuning(strength=1.5, huber_threshold=0.5, settled=1e-7, slack=0, least_outlier=0, advice="check A")
 SQUARE = np.pad(np.ones((6, 7)), ((3, 5), (4, 3)))
 RAYS = fs.operators.XRay(SQUARE.shape, np.linspace(0, 3, 9))
 SINOGRAM = RAYS @ SQUARE + 0.2 * np.random.default_rng(0).normal(size=RAYS.output_shape)

@@ -106,7 +106,9 @@ def _with_structure(data: DataTerm, x: Array, residual: Residual) -> tuple[Array
     if residual.misfit <= data.rounding() or share_in_peaks(residual) <= _MOST_IN_PEAKS:
         return x, residual
     sets = [*noise_like(data, x, residual), *data.known()]
-    x = within_known(data, job.solve(sets, x, method=job.method, max_iter=_MOST_ITERATIONS_TO_STRUCTURE).x)
+    with job.aside() as aside:
+        x = aside.solve(sets, x, method=job.method, max_iter=_MOST_ITERATIONS_TO_STRUCTURE).x
+    x = within_known(data, x)
     data.chunks.linearise(x)
     residual = residual_of(data, x)
     if not job.stopped and share_in_peaks(residual) > _DOUBTED_IN_PEAKS:

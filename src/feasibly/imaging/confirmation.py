@@ -14,30 +14,41 @@ from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
 from feasibly.imaging.chunks import InMemory
 from feasibly.imaging.data_term import DataTerm
-from feasibly.imaging.model import ForwardModel
-from feasibly.imaging.residual import residual_of
+from feasibly.imaging.model import ForwardModel, Validation
+from feasibly.imaging.residual import Residual, residual_of
 from feasibly.imaging.runner import Schedule, run
 from feasibly.imaging.state import Settings, State
 
 _EVERY = 10  # one in so many is held out
 _FEWEST_ROWS = 20  # with fewer, each is needed
-_CORRELATED = 0.2  # of neighbours in the residual. A sound fit leaves them slightly opposed.
-_WITHIN_NOISE = 1.05  # a misfit above this many times the noise is the instrument's fault, if it is small
-_LEAST_STRUCTURE = 0.015  # of the data's standard deviation, in the correlated part of such a misfit
-_HEAVY = 0.05  # the same for a noise level that is doubted if the quietest columns have under the next share of it
-_QUIET = 0.25
+# A sound fit leaves neighbours in the residual slightly opposed. These correlations of theirs are cause for a trial.
+_CORRELATED = 0.2
+_CORRELATED_PIXELS = 0.03
+_OPPOSED = -0.3
+# Shares of the data's standard deviation, below which a trial has too little to gain.
+_LEAST_STRUCTURE = 0.005  # the correlated part of a misfit that is within the noise
+_LEAST_FAULT = 0.015  # the same above the noise, as real instruments have such faults; and the noise level itself
+_LEAST_OVERFITTED = 0.05
+_WITHIN_NOISE = 1.05
+_QUIET = 0.25  # of the noise level: rays through air do not have so much less
 _LOWER = 0.6  # from one noise level to the next, on the way down and up
-_HIGHER = 2.0
+_HIGHER = 1.5
 _MOST_RUNGS = 6
+_OF_THE_WAY = 0.7  # down to the best rung: the data hides much of the noise that the image gains
 _LEAST_GAIN = 0.03  # of the held-out error, for another level
-_RIVAL_GAIN = 0.012  # the same for a rival, and so many standard errors
-_SURE = 2.5
+_RIVAL_GAIN = 0.012  # the same for a rival
+_SURE = 2.5  # standard errors
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
 
 
 class Confirmation(NamedTuple):
     factor: float = 1.0  # on the model's noise level, that predicts best
     doubts: tuple[str, ...] = ()
+
+    def only_told(self, level: float) -> "Confirmation":
+        """For a run that must keep this noise level."""
+        told = f"A noise level of {self.factor * level:.3g} predicts samples that were held out better: try giving it."
+        return self if self.factor == 1 else Confirmation(doubts=(*self.doubts, told))
 
 
 def again(x: Array) -> State:
@@ -61,21 +72,37 @@ def _between_rows(data: DataTerm, order: np.ndarray) -> np.ndarray:
     return np.diff((values if missing is None else np.where(missing, np.nan, values))[order], 2, axis=0) / 2
 
 
-def _is_suspect(data: DataTerm, x: Array, order: np.ndarray | None) -> bool:
+def _hides_structure(data: DataTerm, residual: Residual, correlation: float, order: np.ndarray | None) -> bool:
     """Whether the prior may have taken more than noise."""
-    noise, contrast = data.model.noise, data.chunks.contrast
+    level, contrast = data.model.noise.level, data.chunks.contrast
     if order is not None and len(data.chunks.bad_rows):  # they may be the few that see a lattice end-on
         return True
-    if order is not None and noise.level > _HEAVY * contrast:
+    if order is not None and level > _LEAST_FAULT * contrast:
         columns = np.sqrt(np.mean(_between_rows(data, order) ** 2, axis=0) / 1.5)
-        if np.mean(columns < _QUIET * noise.level) > 0.03:
+        if np.count_nonzero(columns < _QUIET * level) > 2:
             return True
-    if noise.is_correlated or (residual := residual_of(data, x)).misfit <= data.rounding():
-        return False
-    if (correlation := _correlation(to_host(residual.values), order)) < _CORRELATED:
-        return False
-    least = _LEAST_STRUCTURE / (3 if residual.misfit < _WITHIN_NOISE * noise.level else 1)
-    return math.sqrt(correlation) * residual.misfit > least * contrast
+    least = _LEAST_STRUCTURE if residual.misfit < _WITHIN_NOISE * level else _LEAST_FAULT
+    return correlation > _CORRELATED and math.sqrt(correlation) * residual.misfit > least * contrast
+
+
+def _step(data: DataTerm, x: Array, validation: Validation) -> float | None:
+    """The factor from rung to rung of the noise levels to try, or None if there is no cause for a trial."""
+    (order, rival), model, residual = validation, data.model, residual_of(data, x)
+    correlation = 0.0 if model.noise.is_correlated else _correlation(to_host(residual.values), order)
+    if not model.blurs:
+        return _LOWER if _hides_structure(data, residual, correlation, order) else None
+    # A picture's level is never lowered: its pixels may share their noise, and any fit to that predicts them better.
+    share = residual.misfit / (data.chunks.contrast or 1)
+    is_overfitted = correlation < _OPPOSED and share > _LEAST_OVERFITTED
+    is_missed = correlation > _CORRELATED_PIXELS and share > _LEAST_FAULT
+    is_hinted = rival is not None and (is_missed or rival.is_hinted(data.job.window.show(data.backend, x)))
+    return _HIGHER if is_overfitted or is_hinted else None
+
+
+def _is_beaten(misses: np.ndarray, others: np.ndarray, gain: float) -> bool:
+    """Whether the other squared errors are lower beyond chance, and their root by this share."""
+    gains = misses - others
+    return bool(gains.mean() > max(2 * gain * misses.mean(), _SURE * gains.std() / math.sqrt(gains.size)))
 
 
 class _Trials:
@@ -93,32 +120,26 @@ class _Trials:
 
     def misses(self, model: ForwardModel) -> np.ndarray:
         """The squared errors on the held-out samples, in units of the data's largest value."""
-        job, state = self.data.job.unseen(stoppable=self.data.job.stoppable), again(self.x)
-        job.stopped = self.data.job.stopped
-        job.look_through(self.data.job.window)
-        trial = DataTerm(job, model._replace(samples=model.samples.without(self.held)), self.data.dtype)
-        run(job, state, self.schedule(trial, state))
-        self.data.job.count_passes(job.passes)
-        self.data.job.stopped |= job.stopped
+        with self.data.job.aside() as job:
+            state, rest = again(self.x), model._replace(samples=model.samples.without(self.held))
+            trial = DataTerm(job, rest, self.data.dtype)
+            run(job, state, self.schedule(trial, state))
         assert isinstance(trial.chunks, InMemory)
         trial.chunks.trust(self.data.samples)
         values = to_host(residual_of(trial, state.x).values)[self.held]
         return np.abs(values / self.data.chunks.largest).astype(float) ** 2
 
-    def ladder(self, model: ForwardModel, misses: np.ndarray, step: float) -> tuple[float, np.ndarray]:
-        """The power of the step that is the best factor on the noise level, and its misses. Those given are for 1."""
-        factor = 1.0
+    def ladder(self, model: ForwardModel, step: float) -> tuple[float, np.ndarray]:
+        """The factor on the noise level to take, from powers of the step; and the best one's misses."""
+        best, misses = 0, self.misses(model)
         for rung in range(1, 1 + _MOST_RUNGS):
             tried = self.misses(model.with_noise_times(step**rung))
-            if tried.mean() >= (1 - _LEAST_GAIN) ** 2 * misses.mean():
+            if _is_beaten(misses, tried, _LEAST_GAIN):
+                best, misses = rung, tried
+            # A texture that was wiped out may take two rungs to come back.
+            elif step > 1 or tried.mean() > 1.02 * misses.mean() or rung > best + 1:
                 break
-            factor, misses = step**rung, tried
-        return factor, misses
-
-
-def _is_beaten(misses: np.ndarray, rivals: np.ndarray) -> bool:
-    gains = misses - rivals
-    return bool(gains.mean() > max(2 * _RIVAL_GAIN * misses.mean(), _SURE * gains.std() / math.sqrt(gains.size)))
+        return step ** (best if step > 1 else _OF_THE_WAY * best), misses
 
 
 def _doubt_by_neighbours(data: DataTerm, error: float, order: np.ndarray) -> tuple[str, ...]:
@@ -140,19 +161,13 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
     order, rival = model.validation
     if order is not None and len(order) < _FEWEST_ROWS:
         return Confirmation()
-    is_suspect = _is_suspect(data, x, order)
-    if not (is_suspect or (rival is not None and rival.is_hinted(job.window.show(data.backend, x)))):
+    if (step := _step(data, x, model.validation)) is None or not (
+        trials := _Trials(data, x, schedule, order)
+    ).held.any():
         return Confirmation()
-    trials = _Trials(data, x, schedule, order)
-    if not trials.held.any():
-        return Confirmation()
-    factor, misses = 1.0, trials.misses(model)
-    if is_suspect:
-        factor, misses = trials.ladder(model, misses, _LOWER)
-    if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor))):
+    factor, misses = trials.ladder(model, step)
+    if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor)), _RIVAL_GAIN):
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
-    if not is_suspect:  # what looked like ringing may be amplified noise
-        factor, misses = trials.ladder(model, misses, _HIGHER)
     if job.stopped:
         return Confirmation()
     error = math.sqrt(misses.mean()) * data.chunks.largest

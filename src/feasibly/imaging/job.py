@@ -1,6 +1,7 @@
 """One call of a recipe: the steps and solves that share a backend, a progress bar, a history and warnings."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,14 @@ class Job:
         job = self.part()
         job.callback, job.stoppable = None, stoppable
         return job
+
+    @contextlib.contextmanager
+    def aside(self) -> Iterator["Job"]:
+        """An `unseen` job on the same image, whose passes count but which is no part of the history."""
+        job = self.unseen(stoppable=self.stoppable)
+        job.window, job.stopped = self.window, self.stopped
+        yield job
+        self._passes, self.stopped = self._passes + job.passes, job.stopped
 
     def take_over(self, other: "Job") -> None:
         """Go on from the work of a job that held this one's image among others."""

@@ -58,7 +58,9 @@ def recover(
             factor, doubts = float(stored["noise_factor"]), tuple(stored["doubts"].tolist())
         else:
             data, stored = fitted(model, state, stored or {}), {}
-            factor, doubts = confirmation(model, data, state.x, schedule)
+            found = confirmation(model, data, state.x, schedule)
+            # A tile shares its level with the others, and a run keeps the arithmetic that it began with.
+            factor, doubts = found.only_told(model.noise.effective) if model.counted or state.revision < 2 else found
             state = state if factor == 1 else again(state.x)
         if factor != 1:
             checkpoint.notes.update(noise_factor=factor, doubts=np.array(doubts, str))

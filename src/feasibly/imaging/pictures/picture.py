@@ -39,6 +39,11 @@ _UNSURE = (
     "The image has too few calm places to tell noise from fine texture: give the noise level if the result is too "
     "smooth, or still noisy."
 )
+_MOST_CORRELATED = 0.5  # of the picture's standard deviation
+_ALL_NOISE = (
+    "Much of the image was taken for noise that neighbouring pixels share, as the PSF cannot have passed it: check that "
+    "the PSF is not too wide, or give the noise level."
+)
 _SCATTERED = 1.6  # a spectrum that falls by a lower power of the frequency is that of points
 
 
@@ -166,7 +171,7 @@ class ChannelsFirst:
             tuning,
             given=level is not None,
             psf=psf,
-            doubts=(_UNSURE,) if not blurred and any(part.trust < _SURE for part in whole.surveys) else (),
+            doubts=_doubts(whole, blurred),
             basis=whole.basis,
             painted=None
             if painted is None
@@ -179,6 +184,12 @@ class ChannelsFirst:
             outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),
         )
         return model, whole
+
+
+def _doubts(whole: Character, blurred: bool) -> tuple[str, ...]:
+    if blurred:
+        return (_ALL_NOISE,) * bool(whole.noise.is_correlated and whole.noise.level > _MOST_CORRELATED * whole.contrast)
+    return (_UNSURE,) * any(part.trust < _SURE for part in whole.surveys)
 
 
 def _in_a_plane(psf: np.ndarray) -> np.ndarray:
