@@ -22,22 +22,24 @@ from feasibly.imaging.state import Settings, State
 _EVERY = 10  # one in so many is held out
 _FEWEST_ROWS = 20  # with fewer, each is needed
 # A sound fit leaves neighbours in the residual slightly opposed. These correlations of theirs are cause for a trial.
-_CORRELATED = 0.2
+_CORRELATED = 0.12
 _CORRELATED_PIXELS = 0.03
 _OPPOSED = -0.3
 # Shares of the data's standard deviation, below which a trial has too little to gain.
 _LEAST_STRUCTURE = 0.005  # the correlated part of a misfit that is within the noise
-_LEAST_FAULT = 0.015  # the same above the noise, as real instruments have such faults; and the noise level itself
+_LEAST_FAULT = 0.012  # the same above the noise, as real instruments have such faults; and the noise level itself
 _LEAST_OVERFITTED = 0.05
 _WITHIN_NOISE = 1.05
+_TOO_QUIET = 0.45  # of the noise level: a sound fit leaves more
 _QUIET = 0.25  # of the noise level: rays through air do not have so much less
 _LOWER = 0.6  # from one noise level to the next, on the way down and up
-_HIGHER = 1.5
+_HIGHER = 1.7
 _MOST_RUNGS = 6
 _OF_THE_WAY = 0.7  # down to the best rung: the data hides much of the noise that the image gains
-_LEAST_GAIN = 0.03  # of the held-out error, for another level
-_RIVAL_GAIN = 0.012  # the same for a rival
-_SURE = 2.5  # standard errors
+# What must be gained on the held-out samples: a share of their error, and so many standard errors.
+_LOWER_GAIN = 0.03, 2.5
+_HIGHER_GAIN = 0.01, 1.5
+_RIVAL_GAIN = 0.012, 2.5
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
 
 
@@ -56,14 +58,18 @@ def again(x: Array) -> State:
     return State(x, Settings(warming_up=False))
 
 
+def _lagged(values: np.ndarray, axis: int) -> float:
+    """The correlation of neighbours along an axis."""
+    lines = np.moveaxis(values / (np.abs(values).max() or 1), axis, 0)
+    return float(np.vdot(lines[1:], lines[:-1]).real / (np.vdot(lines, lines).real or 1))
+
+
 def _correlation(residual: np.ndarray, order: np.ndarray | None) -> float:
     """Of neighbouring rows, less what all rows share; or without an `order`, of neighbours on the last two axes."""
-    if order is not None:
-        residual = (residual - residual.mean(axis=0))[order]
-    residual = residual / (np.abs(residual).max() or 1)
-    along = [np.moveaxis(residual, axis, 0) for axis in ((-2, -1) if order is None else (0,))]
-    products = np.mean([np.vdot(lines[1:], lines[:-1]).real for lines in along])
-    return float(products / (np.vdot(residual, residual).real or 1))
+    if order is None:
+        return (_lagged(residual, -2) + _lagged(residual, -1)) / 2
+    # By their signs, so that the few rays which graze a sharp edge do not decide.
+    return math.sin(math.pi / 2 * _lagged(np.sign(residual - residual.mean(axis=0))[order], 0))
 
 
 def _between_rows(data: DataTerm, order: np.ndarray) -> np.ndarray:
@@ -75,6 +81,8 @@ def _between_rows(data: DataTerm, order: np.ndarray) -> np.ndarray:
 def _hides_structure(data: DataTerm, residual: Residual, correlation: float, order: np.ndarray | None) -> bool:
     """Whether the prior may have taken more than noise."""
     level, contrast = data.model.noise.level, data.chunks.contrast
+    if _LEAST_STRUCTURE * contrast < residual.misfit < _TOO_QUIET * level:
+        return True
     if order is not None and len(data.chunks.bad_rows):  # they may be the few that see a lattice end-on
         return True
     if order is not None and level > _LEAST_FAULT * contrast:
@@ -99,10 +107,10 @@ def _step(data: DataTerm, x: Array, validation: Validation) -> float | None:
     return _HIGHER if is_overfitted or is_hinted else None
 
 
-def _is_beaten(misses: np.ndarray, others: np.ndarray, gain: float) -> bool:
-    """Whether the other squared errors are lower beyond chance, and their root by this share."""
+def _is_beaten(misses: np.ndarray, others: np.ndarray, gain: float, sure: float) -> bool:
+    """Whether the other squared errors are lower by so many standard errors, and their root by this share."""
     gains = misses - others
-    return bool(gains.mean() > max(2 * gain * misses.mean(), _SURE * gains.std() / math.sqrt(gains.size)))
+    return bool(gains.mean() > max(2 * gain * misses.mean(), sure * gains.std() / math.sqrt(gains.size)))
 
 
 class _Trials:
@@ -134,7 +142,8 @@ class _Trials:
         best, misses = 0, self.misses(model)
         for rung in range(1, 1 + _MOST_RUNGS):
             tried = self.misses(model.with_noise_times(step**rung))
-            if _is_beaten(misses, tried, _LEAST_GAIN):
+            # Too much smoothing costs far less than too little.
+            if _is_beaten(misses, tried, *(_LOWER_GAIN if step < 1 else _HIGHER_GAIN)):
                 best, misses = rung, tried
             # A texture that was wiped out may take two rungs to come back.
             elif step > 1 or tried.mean() > 1.02 * misses.mean() or rung > best + 1:
@@ -166,7 +175,7 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
     ).held.any():
         return Confirmation()
     factor, misses = trials.ladder(model, step)
-    if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor)), _RIVAL_GAIN):
+    if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor)), *_RIVAL_GAIN):
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
     if job.stopped:
         return Confirmation()
