@@ -30,7 +30,7 @@ _LEAST_STRUCTURE = 0.005  # the correlated part of a misfit that is within the n
 _LEAST_FAULT = 0.012  # the same above the noise, as real instruments have such faults; and the noise level itself
 _LEAST_OVERFITTED = 0.05
 _WITHIN_NOISE = 1.05
-_TOO_QUIET = 0.45  # of the noise level: a sound fit leaves more
+_REFUTED = 0.6  # of the noise level: a misfit that allows no more replaces it
 _QUIET = 0.25  # of the noise level: rays through air do not have so much less
 _LOWER = 0.6  # from one noise level to the next, on the way down and up
 _HIGHER = 1.7
@@ -38,7 +38,7 @@ _MOST_RUNGS = 6
 _OF_THE_WAY = 0.7  # down to the best rung: the data hides much of the noise that the image gains
 # What must be gained on the held-out samples: a share of their error, and so many standard errors.
 _LOWER_GAIN = 0.03, 2.5
-_HIGHER_GAIN = 0.01, 1.5
+_HIGHER_GAIN = 0.01, 0.5
 _RIVAL_GAIN = 0.012, 2.5
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
 
@@ -78,11 +78,16 @@ def _between_rows(data: DataTerm, order: np.ndarray) -> np.ndarray:
     return np.diff((values if missing is None else np.where(missing, np.nan, values))[order], 2, axis=0) / 2
 
 
+def _allowed(data: DataTerm, residual: Residual) -> float:
+    """The factor on the noise level that the misfit allows. No fit removes more than one sample's noise an unknown."""
+    spare = 1 - data.model.A.shape[1] / data.count
+    factor = residual.weighted / math.sqrt(spare) / data.model.noise.effective if spare > 0.25 else 1.0
+    return factor if 0 < factor < _REFUTED else 1.0
+
+
 def _hides_structure(data: DataTerm, residual: Residual, correlation: float, order: np.ndarray | None) -> bool:
     """Whether the prior may have taken more than noise."""
     level, contrast = data.model.noise.level, data.chunks.contrast
-    if _LEAST_STRUCTURE * contrast < residual.misfit < _TOO_QUIET * level:
-        return True
     if order is not None and len(data.chunks.bad_rows):  # they may be the few that see a lattice end-on
         return True
     if order is not None and level > _LEAST_FAULT * contrast:
@@ -93,9 +98,9 @@ def _hides_structure(data: DataTerm, residual: Residual, correlation: float, ord
     return correlation > _CORRELATED and math.sqrt(correlation) * residual.misfit > least * contrast
 
 
-def _step(data: DataTerm, x: Array, validation: Validation) -> float | None:
+def _step(data: DataTerm, x: Array, residual: Residual, validation: Validation) -> float | None:
     """The factor from rung to rung of the noise levels to try, or None if there is no cause for a trial."""
-    (order, rival), model, residual = validation, data.model, residual_of(data, x)
+    (order, rival), model = validation, data.model
     correlation = 0.0 if model.noise.is_correlated else _correlation(to_host(residual.values), order)
     if not model.blurs:
         return _LOWER if _hides_structure(data, residual, correlation, order) else None
@@ -167,17 +172,17 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
     job = data.job
     if model.validation is None or model.given or job.stopped or not (model.noise.level and data.count):
         return Confirmation()
-    order, rival = model.validation
-    if order is not None and len(order) < _FEWEST_ROWS:
-        return Confirmation()
-    if (step := _step(data, x, model.validation)) is None or not (
-        trials := _Trials(data, x, schedule, order)
-    ).held.any():
-        return Confirmation()
+    (order, rival), residual = model.validation, residual_of(data, x)
+    allowed, has_rows = _allowed(data, residual), order is None or len(order) >= _FEWEST_ROWS
+    step = _step(data, x, residual, model.validation) if has_rows else None
+    del residual
+    if step is None or not (trials := _Trials(data, x, schedule, order)).held.any():
+        return Confirmation(allowed)
+    model = model.with_noise_times(allowed)
     factor, misses = trials.ladder(model, step)
     if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor)), *_RIVAL_GAIN):
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
     if job.stopped:
         return Confirmation()
     error = math.sqrt(misses.mean()) * data.chunks.largest
-    return Confirmation(factor, () if order is None else _doubt_by_neighbours(data, error, order))
+    return Confirmation(allowed * factor, () if order is None else _doubt_by_neighbours(data, error, order))
