@@ -10,6 +10,7 @@ nav:
       - Recipes and commands: imaging.md
       - A forward model of your own: forward_models.md
       - Noise and bad samples: noise.md
+      - How a result is checked: checks.md
       - CT: ct.md
       - Cone-beam CT: cone.md
       - Deblurring: deblur.md

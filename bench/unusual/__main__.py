@@ -22,6 +22,10 @@ class Outcome(NamedTuple):
     def is_silent(self) -> bool:
         return self.ratio > _WORSE and not self.is_doubted
 
+    @property
+    def is_misled(self) -> bool:
+        return self.kind.endswith(("too wide", "given as half"))
+
 
 def attempt(generator: Callable[[int], Trial], seed: int) -> Outcome:
     kind, recipe, truth, rival = generator(seed)
@@ -32,7 +36,7 @@ def attempt(generator: Callable[[int], Trial], seed: int) -> Outcome:
 
 def row(name: str, outcomes: list[Outcome]) -> str:
     worse, silent = sum(one.ratio > _WORSE for one in outcomes), sum(one.is_silent for one in outcomes)
-    figures = len(outcomes), f"{np.nanmedian([one.ratio for one in outcomes]):.2f}", silent, worse - silent
+    figures = len(outcomes), f"{np.median([one.ratio for one in outcomes]):.2f}", silent, worse - silent
     return f"| {name} | {' | '.join(map(str, figures))} | {sum(one.is_doubted for one in outcomes)} |"
 
 
@@ -47,8 +51,9 @@ def main(count: int = 400, first: int = 100_000) -> int:
     for recipe in ("denoise", "deblur", "ct"):
         print(row(f"Unusual, `{recipe}`", [one for one in odd if one.kind.startswith(recipe)]))
     print(row("Unusual, all", odd))
-    print(row("Ordinary", usual))
-    silent = [one for one in odd + usual if one.is_silent]
+    print(row("Unusual, with the right PSF and angles", [one for one in odd if not one.is_misled]))
+    print(f"\nOf {len(usual)} ordinary inputs, {sum(one.is_doubted for one in usual)} have a warning.")
+    silent = [one for one in odd if one.is_silent]
     print(*silent, sep="\n", file=sys.stderr)
     return len(silent)
 

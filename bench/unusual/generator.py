@@ -11,7 +11,7 @@ import scipy.signal
 import feasibly as fs
 from bench import instruments
 from bench.scans import generator as scans
-from bench.scoring import photo
+from bench.scoring import astra_run, photo
 from bench.unusual.scenes import PICTURES, SOLIDS, Random, between, mosaic
 from feasibly.files import named_psf
 
@@ -105,19 +105,18 @@ def _scan(random: Random, number: int) -> Trial:
     fine = (fine + random.choice([0, 0.3, 2])) * (radii < random.uniform(0.6, 0.93))
     turns = int(random.choice([1, 1, 2]))
     angles = np.linspace(0, turns * np.pi, round(turns * bins * between(random, 0.3, 2.5)), endpoint=False)
-    big, small = (
-        astra.create_projector(
-            "linear", astra.create_proj_geom("parallel", 1.0, n, angles), astra.create_vol_geom(n, n)
-        )
-        for n in (2 * bins, bins)
-    )
-    stored, exact = astra.create_sino(fine.astype(np.float32), big)
+
+    def rays(count: int) -> Any:
+        return astra.create_proj_geom("parallel", 1.0, count, angles)
+
+    projector = astra.create_projector("linear", rays(2 * bins), astra.create_vol_geom(2 * bins, 2 * bins))
+    stored, exact = astra.create_sino(fine.astype(np.float32), projector)
     exact = exact.reshape(len(angles), bins, 2).mean(axis=2) / 2
     scale, photons = random.uniform(0.6, 2.5) / exact.max(), between(random, 3e3, 1e6)
     y = -np.log(random.poisson(photons * np.exp(-scale * exact)).clip(1) / photons).astype(np.float32)
-    made, rival = astra.create_reconstruction("FBP", small, y)
-    astra.data2d.delete([stored, made])
-    astra.projector.delete([big, small])
+    astra.data2d.delete(stored)
+    astra.projector.delete(projector)
+    rival = astra_run("FBP", y, rays(bins), astra.create_vol_geom(bins, bins), 1)
     is_halved = turns == 2 and random.random() < 0.15
     kind = f"ct, {scene.__name__}, {len(angles)} views of {bins}" + ", whole turn given as half" * is_halved
     truth = scale * fine.reshape(bins, 2, bins, 2).mean(axis=(1, 3))

@@ -31,7 +31,7 @@ _MOST_ITERATIONS = 1000  # of a solve that closes a gap
 _MOST_ITERATIONS_TO_THE_DATA = 100
 _MOST_LINEARISATIONS = 5
 # The share of the residual's energy in peaks that is put back, and that is doubted if it stays. Photos have under 0.02.
-_MOST_IN_PEAKS = 0.05
+_MOST_IN_PEAKS = 0.03
 _DOUBTED_IN_PEAKS = 0.2
 _MOST_ITERATIONS_TO_STRUCTURE = 30  # more would amplify a pattern that the blur cannot have passed
 _INSIDE = 0.999  # of a given noise level: the aim, so that the solve's own tolerance stays within it

@@ -13,7 +13,7 @@ from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.residual import Residual
-from feasibly.imaging.window import neutral
+from feasibly.imaging.window import middle, neutral
 from feasibly.operators.base import Operator
 from feasibly.sets import Ball, Periodogram, Preimage
 from feasibly.sets.base import Family
@@ -78,9 +78,7 @@ def _peaks(windows: _Windows, residual: np.ndarray) -> _Peaks:
 
 def share_in_peaks(residual: Residual) -> float:
     """Of the energy in the middle of the picture."""
-    values = residual.values
-    middle = tuple(slice(max(size - _TRIED, 0) // 2, (size + _TRIED) // 2) for size in values.shape[-2:])
-    part = to_host(values[(..., *middle)])
+    part = to_host(residual.values[(..., *middle(residual.values.shape[-2:], _TRIED))])
     part = part.reshape(-1, *part.shape[-2:])
     part = part[len(part) // 2] if len(part) > 4 else part.mean(axis=0) if len(part) > 1 else part[0]
     part = (part / (np.abs(part).max() or 1)).astype(np.float32)

@@ -27,6 +27,11 @@ def margins_of(psf: np.ndarray, ndim: int) -> tuple[tuple[int, int], ...]:
     return ((0, 0),) * (ndim - psf.ndim) + tuple((width - 1 - width // 2, width // 2) for width in psf.shape)
 
 
+def middle(sizes: Shape, side: int) -> tuple[slice, ...]:
+    """The central part of axes of these sizes, no longer than the side."""
+    return tuple(slice(max(size - side, 0) // 2, min((size + side) // 2, size)) for size in sizes)
+
+
 class Window(NamedTuple):
     """Unknowns may have margins around the image, and colour first where the image has it last."""
 

@@ -18,5 +18,5 @@ class Noise(NamedTuple):
 
     @property
     def is_correlated(self) -> bool:
-        """Whether neighbouring pixels share their noise."""
+        """Under a blur, whether neighbouring pixels share their noise."""
         return self.dct_variances is not None and self.effective != self.level

@@ -7,7 +7,7 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
 from feasibly.imaging.model import ForwardModel, Rival
-from feasibly.imaging.window import neutral
+from feasibly.imaging.window import middle, neutral
 from feasibly.operators import Convolution
 
 _NARROWER = 0.7
@@ -43,10 +43,10 @@ def _rings(plane: np.ndarray, width: float) -> bool:
     taper = np.outer(*(np.hanning(size + 2)[1:-1] for size in plane.shape))
     power = np.abs(rfft2((plane - plane.mean()) / (np.ptp(plane) or 1) * taper)) ** 2
     down, across = np.fft.fftfreq(plane.shape[0]), np.fft.rfftfreq(plane.shape[1])
-    fine, middle, coarse = (
+    fine, medium, coarse = (
         np.outer(*(np.exp(-2 * (np.pi * share * width * f) ** 2) for f in (down, across))) for share in (0.5, 1, 2)
     )
-    return bool(np.sum(power * (fine - middle) ** 2) > _ROUGH * np.sum(power * (middle - coarse) ** 2))
+    return bool(np.sum(power * (fine - medium) ** 2) > _ROUGH * np.sum(power * (medium - coarse) ** 2))
 
 
 def narrower(psf: np.ndarray, colour: bool, contrast: float) -> Rival:
@@ -58,8 +58,7 @@ def narrower(psf: np.ndarray, colour: bool, contrast: float) -> Rival:
 
     def is_hinted(image: Array) -> bool:
         space = image.shape[: image.ndim - colour]
-        middle = (slice(max(size - _SIDE, 0) // 2, (size + _SIDE) // 2) for size in space[-2:])
-        plane = to_host(image[(*(size // 2 for size in space[:-2]), *middle, ...)])
+        plane = to_host(image[(*(size // 2 for size in space[:-2]), *middle(space[-2:], _SIDE), ...)])
         width = np.sqrt(np.sum(_offsets(psf)[1][-2:] ** 2 * np.abs(psf).ravel()) / 2)
         plane = plane.mean(axis=-1) if colour else plane
         return bool(plane.std() > _MOST_GAIN * contrast) or _rings(plane, float(width))

@@ -28,6 +28,7 @@ _PROBES = 9, 41
 _CELLS = 32  # across the detector, in which a faint shadow is told from noise
 #: A row shows the object if its shadow is at least this share of the highest.
 SHOWS = 0.2
+_SLACK = 0.05  # as in `Tuning`: a cone scatters more than a fan, and its volume is less well determined
 _ADVICE = ", and also the source's distances and the direction of the turn"
 
 
@@ -127,7 +128,7 @@ class ConeScan(Volume):
     def _typical(self, rows: list[Examined]) -> ForwardModel:
         models = sorted(map(self.row_model, rows), key=lambda model: model.noise.level)
         tuning = most_careful(models)
-        return models[len(models) // 2]._replace(tuning=tuning._replace(advice=tuning.advice + _ADVICE))
+        return models[len(models) // 2]._replace(tuning=tuning._replace(slack=_SLACK, advice=tuning.advice + _ADVICE))
 
     def beam(self, slices: range, rows: range) -> ConeBeam:
         """Slices are counted as the rows that they are level with at the axis."""
