@@ -88,7 +88,7 @@ def test_a_round_mask_is_kept_in_colour_and_in_tiles(on, monkeypatch):
     tiled = fs.imaging.deblur(on(np.where(outside, 0, y)), "gaussian:1.2", memory=22 * y.nbytes)
     x = on.get(tiled.x)
     assert abs(x[outside]).max() < 1e-6 and rms(x[~outside], truth[~outside]) < 0.75 * rms(y, truth)
-    truth, outside = photo("chelsea", 120, colour=True), outside[:240:2, :240:2]
+    truth, outside = photo("chelsea", 140, colour=True), outside[:280:2, :280:2]
     x = on.get(fs.imaging.denoise(on(np.where(outside[..., None], 1, noisy(truth, 0.05)))).x)
     assert np.all(x[outside] == 1) and rms(x[~outside], truth[~outside]) < 0.03
 

@@ -41,8 +41,8 @@ _UNSURE = (
 )
 _MOST_CORRELATED = 0.5  # of the picture's standard deviation
 _ALL_NOISE = (
-    "Much of the image was taken for noise that neighbouring pixels share, as the PSF cannot have passed it: check that "
-    "the PSF is not too wide, or give the noise level."
+    "Much of the image was taken for noise that neighbouring pixels share, as the PSF cannot have passed it: check "
+    "that the PSF is not too wide, or give the noise level."
 )
 _SCATTERED = 1.6  # a spectrum that falls by a lower power of the frequency is that of points
 
