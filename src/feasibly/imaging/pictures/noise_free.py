@@ -74,6 +74,9 @@ def flat_areas(image: np.ndarray) -> np.ndarray:
 def _is_laid_over(image: np.ndarray, flat: np.ndarray, value: float, step: float) -> bool:
     """A clipped area has a ragged rim, and the scene's own has a gentle one."""
     area = flat & (image == value)
+    is_frame = area[:, :, [0, -1]].all(axis=3).any() or area[..., [0, -1]].all(axis=2).any()
+    if not (is_frame or _runs(_runs(area, 2, 2), 2, 3).any()):  # a line across the scene is a sensor's fault
+        return False
     if np.count_nonzero((image == value) & (rim := _near(area, 2) & ~flat)) >= _RAGGED * np.count_nonzero(rim):
         return False
     jumps, slopes = [], []
@@ -105,7 +108,7 @@ def _impulses(image: np.ndarray, flat: np.ndarray) -> tuple[float, ...]:
     for end, inner in ((0, 1), (-1, -2)) if len(levels) > 3 else ():
         if counts[end] > max(_LEAST_IMPULSES * counts.sum(), _PILE * counts[inner]):
             pile = free == levels[end]
-            if _is_random(pile, np.count_nonzero(~np.isnan(free))):
+            if _is_random(pile, int(np.count_nonzero(~np.isnan(free)))):
                 piles[float(levels[end])] = pile
     if not piles:
         return ()
