@@ -1,4 +1,4 @@
-"""The noise level function: a variance that is constant, Poisson-Gaussian, or shaped by a camera's encoding."""
+"""The noise level function: constant, Poisson-Gaussian, speckle, or shaped by a camera's encoding."""
 
 import itertools
 from typing import NamedTuple
@@ -9,6 +9,8 @@ from feasibly.imaging.noise.blocks import RING, ImageBlocks, by_ring, calm_order
 
 _FEWEST_BLOCKS = 12  # at one level of brightness
 _SCATTER = 0.15  # of the log variance that is measured at a level
+_DARKEST = 1e-3  # of the highest sample: speckle is taken to be no weaker than there
+_LEAST_CONTRAST = 0.12  # of speckle, which has 0.25 with 16 looks
 _PRICE = 5.0  # of a parameter, in squared scatters
 
 
@@ -18,9 +20,16 @@ class Curve(NamedTuple):
     levels: np.ndarray
     variances: np.ndarray
     straight: bool
+    is_speckle: bool = False
 
     def __call__(self, brightness: np.ndarray) -> np.ndarray:
         return np.interp(brightness, self.levels, self.variances)
+
+
+def speckle_curve(highest: float, contrast: float) -> Curve:
+    """Multiplicative noise, whose standard deviation is the `contrast` times the level."""
+    levels = highest * np.geomspace(_DARKEST, 1, 64)
+    return Curve(levels, (contrast * levels) ** 2, straight=False, is_speckle=True)
 
 
 class _Points(NamedTuple):
@@ -83,6 +92,15 @@ def _line(points: _Points, highest: float) -> Curve | None:
     return Curve(np.array([knee, end]), np.array([least, least + gain * (end - knee)]), straight=True)
 
 
+def _speckle(points: _Points, highest: float) -> Curve | None:
+    """Variance in proportion to the square of the level, through the best of the points."""
+    if points.levels.min() <= 0:
+        return None
+    ratios = points.variances / points.levels**2
+    contrast = float(ratios[np.argmin(points.cost(np.outer(ratios, points.levels**2)))]) ** 0.5
+    return speckle_curve(highest, contrast) if contrast > _LEAST_CONTRAST else None
+
+
 def _hump(points: _Points) -> Curve:
     """A parabola in the log variance. Gamma encoding raises the noise of the shadows and lowers that of the lights."""
     x, logs = points.levels, np.log(points.variances)
@@ -108,7 +126,8 @@ def variance_curve(blocks: ImageBlocks, highest: float, *, photons_only: bool) -
     if blocks.are_sparse:
         return _line(points, highest)
     best, cost = None, lit.cost(lit.variances[:, None]).min()
-    for price, curve in ((1, _line(points, highest)), (2, _hump(lit) if shared else None)):
+    speckle = None if photons_only else _speckle(lit, highest)
+    for price, curve in ((0.5, speckle), (1, _line(points, highest)), (2, _hump(lit) if shared else None)):
         if curve is not None and (priced := lit.cost(curve(lit.levels)) + price * _PRICE) < cost:
             best, cost = curve, priced
     return best

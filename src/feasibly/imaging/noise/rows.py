@@ -25,6 +25,23 @@ def row_noise(rows: np.ndarray) -> float:
     return scatter(second) / math.sqrt(6)
 
 
+def scattered_noise(planes: np.ndarray) -> float:
+    """The same where most samples are NaN: each one is compared with the line between its two neighbours in a row.
+
+    These are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986). Scenes differ less along some axis.
+    """
+    levels = []
+    for rows in (planes, planes.swapaxes(-1, -2)):
+        known = np.flatnonzero(np.isfinite(rows))
+        values, (row, place) = rows.ravel()[known].astype(np.float64), np.divmod(known, rows.shape[-1])
+        if (inner := 1 + np.flatnonzero(row[:-2] == row[2:])).size:
+            spans = place[inner + 1] - place[inner - 1]
+            share = (place[inner] - place[inner - 1]) / spans
+            misses = values[inner] - (1 - share) * values[inner - 1] - share * values[inner + 1]
+            levels.append(scatter((misses / np.sqrt(1 + share**2 + (1 - share) ** 2))[spans <= np.median(spans)]))
+    return min(levels, default=0.0)
+
+
 def finest_noise(planes: np.ndarray) -> float:
     """The root mean square of the finest detail, which white noise does not exceed, however uneven it is."""
     detail = np.diff(np.diff(planes, 2, axis=-1), 2, axis=-2)
