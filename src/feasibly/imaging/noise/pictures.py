@@ -9,11 +9,12 @@ from feasibly.imaging.noise.blurred import SpectralFit
 from feasibly.imaging.noise.colour import ColourPowers
 from feasibly.imaging.noise.levels import Curve, variance_curve
 from feasibly.imaging.noise.model import Noise
-from feasibly.imaging.noise.rows import row_noise
+from feasibly.imaging.noise.rows import row_noise, scattered_noise
 from feasibly.imaging.noise.spectrum import Spectrum, noise_spectrum
 from feasibly.operators.patches import SIDE, dct_matrix
 
 _SAMPLED = 200_000  # pixels, for the channels' correlation
+_MOSTLY_MISSING = 0.4  # of the samples, from which three in a row are rare
 _SEAMS = 1.8  # JPEG's errors lie in the low frequencies, where they count about this many times
 _CAUTION = 1.1  # too low a level costs about four times as much as one that is too high
 _LEAST_UNEVEN = 0.15  # the relative spread of the variances that is worth more cautious plug-and-play rounds
@@ -29,6 +30,8 @@ class NoiseSurvey(NamedTuple):
     most: float = np.inf  # the calm blocks' power at middle frequencies, noise or not
     trust: float = 1.0  # that it is noise
     is_flat: bool = False  # whether the calm blocks are plainly white
+    spared: float = 0.0  # for a camera's model, the level up to which it may be far louder than the quietest parts
+    shown: np.ndarray | None = None  # as in `Spectrum`, for the brightness
 
     @property
     def variance(self) -> float:
@@ -39,6 +42,10 @@ class NoiseSurvey(NamedTuple):
         if self.curve is None or not self.curve.straight:
             return 0.0
         return self.variance * float(np.ptp(self.curve.variances) / np.ptp(self.curve.levels))
+
+    @property
+    def is_speckle(self) -> bool:
+        return self.curve is not None and self.curve.is_speckle
 
     def deviations(self, brightness: np.ndarray) -> np.ndarray:
         return np.sqrt(self.variance * (np.ones_like(brightness) if self.curve is None else self.curve(brightness)))
@@ -81,15 +88,16 @@ def survey(image: np.ndarray, basis: np.ndarray, *, blurred: bool) -> list[Noise
 
 def _survey(image: np.ndarray, channels: slice, basis: np.ndarray, blurred: bool) -> NoiseSurvey:
     blocks = cut_blocks(image, basis)
-    if blocks is None:
-        return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), row_noise(image) ** 2), None)
-    lit = blocks.chosen(~blocks.dark) if blocks.dark.any() and (~blocks.dark).mean() > 0.02 else blocks
-    colour = ColourPowers.of(lit.power, image) if len(image) > 1 else None
-    if colour is not None and colour.show_a_camera:
-        brightness, shared = colour.camera(noise_spectrum(lit.power[0]))
-        return _surveyed(channels, None, brightness, [shared] * (len(image) - 1))
+    colour = ColourPowers.of(blocks, image) if blocks is not None and len(image) > 1 else None
+    if blocks is not None and colour is not None and (camera := colour.camera(blocks)) is not None:
+        part = _surveyed(channels, None, camera.brightness, [camera.chroma] * (len(image) - 1))
+        return part._replace(spared=camera.spared)
+    if blocks is None or (unclipped := blocks.unclipped) is None:
+        level = row_noise(image) if np.isnan(image).mean() < _MOSTLY_MISSING else scattered_noise(image)
+        return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), level**2), None)
+    blocks = blocks.chosen(unclipped)
     curve = variance_curve(blocks, float(np.nanmax(image)), photons_only=blurred)
-    if curve is not None and not curve.straight and noise_spectrum(blocks.power[0]).trust < 0.5:
+    if curve is not None and not (curve.straight or curve.is_speckle) and noise_spectrum(blocks.power[0]).trust < 0.5:
         curve = None  # it has followed the texture
     if curve is not None and blocks.are_sparse:
         return NoiseSurvey(channels, np.full((len(image), SIDE, SIDE), 1.0), curve)
@@ -97,17 +105,19 @@ def _survey(image: np.ndarray, channels: slice, basis: np.ndarray, blurred: bool
         variances = curve(blocks.means)
         blocks = blocks.chosen(variances >= min(variances.mean() / 2, np.quantile(variances, 0.6)))
     else:
-        blocks = lit
+        blocks = blocks.chosen(blocks.lit)
     power = blocks.power if curve is None else blocks.power / curve(blocks.means)[:, None]
     brightness, *chroma = (noise_spectrum(channel) for channel in power)
-    if colour is not None:
-        brightness = colour.beside_white(brightness, max(channel.white for channel in chroma))
-    return _surveyed(channels, curve, brightness, [np.full(len(RING), channel.white) for channel in chroma])
+    if colour is None:
+        return _surveyed(channels, curve, brightness, [])
+    return _surveyed(channels, curve, *colour.by_chroma(brightness, chroma))
 
 
 def _surveyed(channels: slice, curve: Curve | None, brightness: Spectrum, chroma: list[np.ndarray]) -> NoiseSurvey:
     dct_variances = np.reshape([brightness.dct_variances, *chroma], (-1, SIDE, SIDE))
-    return NoiseSurvey(channels, dct_variances, curve, brightness.most, brightness.trust, brightness.is_flat)
+    return NoiseSurvey(
+        channels, dct_variances, curve, brightness.most, brightness.trust, brightness.is_flat, shown=brightness.shown
+    )
 
 
 def white_survey(channels: int, level: float) -> list[NoiseSurvey]:
@@ -127,7 +137,7 @@ def noise_of(
     variances = np.empty(image.shape, image.dtype)
     for part in surveys:
         brightness = image[part.channels]
-        brightness = brightness if part.photon else brightness.mean(axis=0, keepdims=True)
+        brightness = brightness if part.photon or part.is_speckle else brightness.mean(axis=0, keepdims=True)
         variances[part.channels] = part.deviations(uniform_filter(brightness, (1, 1, width, width))) ** 2
     if blurred:
         variances = np.maximum(variances, maximum_filter(variances, (1, 1, 2 * SIDE - 1, 2 * SIDE - 1)) / _MOST_UNEVEN)

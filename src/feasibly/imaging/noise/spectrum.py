@@ -14,6 +14,9 @@ _STEEP = 20.0  # a rise from ring 6 to ring 3 that white noise on a texture does
 _EVEN = 0.85  # the least ratio of the calmest blocks' power to the next ones' in pure noise
 # JPEG rounds the high frequencies of calm blocks to 0, but leaves errors of about this share of ring 3 in the others.
 _ROUNDED_AWAY = 0.3
+_MOST_ALIKE = 0.42  # the share of blocks like the calmest, which textures seldom exceed and grain does
+_TOO_EVEN = 0.85  # the scatter of the blocks' power over that of normal noise, below which they show a pattern
+_DIP = 0.45  # below this share of the power in ring 2 or 3, ring 1 shows a pattern: no sharpening goes so far
 _SLOWING = 0.6  # the most that a low ring's slope may be, as a share of the one above
 
 
@@ -23,17 +26,30 @@ class Spectrum(NamedTuple):
     most: float  # the calmest blocks' power in ring 2, noise or not
     trust: float  # from 0 to 1, that what is not white in them is noise
     is_flat: bool = False  # whether they are plainly white, and not just taken to be
+    is_even: bool = False  # whether they are not white, and so many others are like them that it cannot be texture
+    shown: np.ndarray | None = None  # `dct_variances` less what was added for errors that the calm blocks do not show
 
 
 def _ramp(value: float, none: float, full: float) -> float:
     return float(np.clip((value - none) / (full - none), 0, 1))
 
 
-def _trust(power: np.ndarray, rings: np.ndarray) -> float:
-    """Either of two signs will do. The ends of the ramps were chosen on crops with and without such noise."""
+def _as_calm(power: np.ndarray, rings: np.ndarray) -> float:
+    """The share of the blocks that are like the calmest."""
     middle = (RING >= 2) & (RING <= 4)
-    as_calm = np.mean(np.mean(power[:, middle] / rings[RING[middle]], axis=1) < 1.6)
-    as_calm -= 1.5 * calm_count(len(power)) / len(power)  # the calmest blocks and their overlaps are so in any case
+    share = np.mean(power @ (middle / rings[RING]) < 1.6 * middle.sum())
+    return float(share - 1.5 * calm_count(len(power)) / len(power))  # the calmest and their overlaps are so in any case
+
+
+def _is_pattern(power: np.ndarray, rings: np.ndarray) -> bool:
+    """Ridges and weaves lack low frequencies, or have the same amplitude everywhere. Noise does neither."""
+    detail = 1.0 * (RING > 0)
+    by_chance = 2 * (power.mean(axis=0) ** 2 @ detail)
+    return bool(rings[1] < _DIP * rings[2:4].max() or np.var(power @ detail) < _TOO_EVEN**2 * by_chance)
+
+
+def _trust(as_calm: float, rings: np.ndarray) -> float:
+    """Either of two signs will do. The ends of the ramps were chosen on crops with and without such noise."""
     low_rise, high_rise = rings[2] / rings[3], rings[4] / rings[5]
     # Power that rises at one steep rate all the way down is a scene's, however even it is.
     is_power_law = _ramp(low_rise, 2.7, 3.4) * (rings[1] / rings[2] > low_rise > high_rise / 2)
@@ -65,6 +81,11 @@ def noise_spectrum(power: np.ndarray) -> Spectrum:
     # Within a ring the measured shape stands, as scanning and mosaics favour some directions.
     shape = np.where(RING > 2, np.maximum(calmest / rings[RING], 0.1), 1) ** 0.75
     dct_variances = np.maximum(accepted[RING] * shape, _ROUNDED_AWAY * accepted[3])
-    trust = _trust(power, rings)
+    as_calm = _as_calm(power, rings)
+    trust = 0.0 if _is_pattern(power, rings) else _trust(as_calm, rings)
     dct_variances = white + trust**2 * (dct_variances - white)
-    return Spectrum(dct_variances, white, rings[2], trust if rings[4] > 2 * rings[6] else 1.0)
+    is_even, shown = (
+        trust > 0.5 and as_calm > _MOST_ALIKE,
+        np.where(RING > 2, np.minimum(dct_variances, calmest), dct_variances),
+    )
+    return Spectrum(dct_variances, white, rings[2], trust if rings[4] > 2 * rings[6] else 1.0, False, is_even, shown)
