@@ -8,6 +8,7 @@ import scipy.ndimage
 import feasibly as fs
 from bench import instruments
 from bench.scoring import photo, psnr
+from feasibly.imaging.noise.colour import _is_decoded_jpeg
 from feasibly.imaging.priors.patches import _coarser, white
 
 SCENES = {
@@ -41,7 +42,7 @@ def test_a_cameras_jpeg_needs_no_level(photons, quality):
         y, truth = (image[3:, 5:] for image in instruments.camera(scene, photons, quality, seed))
         result = fs.imaging.denoise(y)
         shortfalls.append(shortfall(y, truth, result))
-        assert result.noise == pytest.approx(np.std(y - truth), rel=0.6)
+        assert 0.5 < result.noise / np.std(y - truth) < 2.5  # the level that smooths best is above the true one
     assert np.mean(shortfalls) < 0.5
     assert max(shortfalls) < 1.5
 
@@ -56,6 +57,37 @@ def test_noise_with_the_measured_spectrum_and_no_jpeg(level):
     noise = np.moveaxis(scipy.fft.idct(planes, axis=0, norm="ortho"), 0, -1)
     y = np.clip(np.rint(truth + level * noise), 0, 255).astype(np.uint8)
     assert shortfall(y, truth, fs.imaging.denoise(y)) < 0.5
+
+
+@pytest.mark.parametrize(
+    "expose",
+    [
+        lambda scene: np.minimum(scene / np.quantile(scene, 0.6), 1),
+        lambda scene: np.maximum(scene - np.quantile(scene, 0.4), 0),
+        lambda scene: scipy.ndimage.gaussian_filter(scene, (3, 3, 0)),
+    ],
+    ids=["blown out", "half black", "out of focus"],
+)
+def test_places_without_noise_do_not_stop_the_smoothing(expose):
+    y, truth = instruments.camera(expose(photo("astronaut", 224, colour=True)), 300, 92, seed=1)
+    result = fs.imaging.denoise(y)
+    assert shortfall(y, truth, result) < 1
+    assert not result.warnings
+
+
+def test_a_jpeg_is_known_by_its_colours():
+    saved = instruments.jpeg(255 * SCENES["motorcycle"], 90).reshape(-1, 3).T.astype(float)
+    assert _is_decoded_jpeg(saved)
+    assert _is_decoded_jpeg(saved[::-1])
+    assert not _is_decoded_jpeg(np.rint(saved + np.random.default_rng(0).normal(0, 0.5, saved.shape)))
+
+
+@pytest.mark.parametrize(("width", "channels", "white_level"), [(0.5, 3, 0), (0.8, 3, 0), (0.8, 1, 2)])
+def test_grain_that_no_camera_made(width, channels, white_level):
+    truth, random = 255 * SCENES["rocket"], np.random.default_rng(0)
+    grain = scipy.ndimage.gaussian_filter(random.normal(size=(160, 160, channels)), (width, width, 0))
+    y = truth + 8 * grain / grain.std() + white_level * random.normal(size=truth.shape)
+    assert shortfall(y, truth, fs.imaging.denoise(y)) < 1
 
 
 @pytest.mark.parametrize("scale", [1 / 255, 257, 1e-8])

@@ -1,173 +1,113 @@
-"""The most noise that a picture can hold, whatever it shows.
+"""What becomes of a model of a picture's noise that is louder than the picture's quietest parts allow.
 
-A scene only ever makes small values rarer (Anderson's inequality). So in any linear transform, the share of small
-coefficients bounds the noise from above. Small windows show it between the strokes of print, and periodograms between
-the peaks of a lattice. The constants were chosen on seeds below 1000 of bench/unusual.
+It is lowered, or replaced by white noise or by speckle. The constants were chosen on seeds below 1600 of bench/unusual.
 """
-
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.imaging.noise.levels import speckle_curve
 from feasibly.imaging.noise.pictures import NoiseSurvey
+from feasibly.imaging.noise.quietest import WHITE, Ceiling, Sample, tiles_of
 from feasibly.imaging.samples import level_step
 from feasibly.operators.patches import SIDE
 
-_WHITE = np.ones((SIDE, SIDE))
-_TILE = 64
-_MOST_TILES = 3  # along each axis
-_WINDOWS = ((1, 2), (2, 1), (2, 2), (1, 6), (6, 1), (3, 3))
-_PERIODOGRAMS = (64, 32, 16)  # their sides
-_SHARE = 0.04  # the quantile that is compared with that of noise
-_FEWEST = 20  # values below it
-_LOWEST = 1.5  # cycles a window
-_HIGHEST = 0.3  # cycles a pixel, up to which a model of correlated noise can be taken at its word
-_LEAST_UNCLIPPED = 0.6  # of a window
-_CORNERS = 0.5  # cycles a pixel, beyond which a scene has least
-_MARGIN = (
-    0.85  # the ceiling must be below this share of a model's level to refute it, and the truth is about as far below
-)
+_MARGIN = 0.85  # a ceiling below this share of a model's level refutes it, and the truth is about as far below that
 _FAR_OFF = 0.45  # below this share, the model has followed the scene, and nothing of it is kept
 _SLOPING = 1.25  # times the ceiling in the finest detail: if all others are higher, that may still be the scene
+_CROWDED = 2.0  # the median amplitude of a periodogram over its floor, from which the floor may be the scene's too
+_LEAST_SPECKLE = 0.22  # the standard deviation of the logarithm. Additive noise that strong makes samples negative.
+_MOST_CONTRAST = 1.2  # a single look has 1, and its long tail is best met with a little more
+_MOST_ZEROS = 0.1  # the share of the samples that are black in a picture with speckle
+# A camera wipes the noise from flat areas, and its model is louder than the noise on purpose. In simulated photos the
+# ceiling is down to 0.09 of the model where they are half black, and seldom below 0.2 elsewhere.
+_FAR_BELOW_SPARED = 0.07
+_FAR_BELOW_LOUD = 0.2
+_WIPED = 0.6  # the usual share
 _FEWEST_LEVELS = 32  # in a picture's range: a larger step is not from rounding
 
 
-class _Sample(NamedTuple):
-    """Tiles of a picture as (tiles, rows, columns), with NaN where there is no noise to be seen."""
-
-    tiles: np.ndarray
-    clipped: np.ndarray  # these have lost their noise too, but a periodogram needs them
-    step: float  # between the levels that the samples were rounded to
-    variances: np.ndarray | None = None  # the model's, for each sample, as factors on those of the DCT
-
-
-def _tiles(image: np.ndarray) -> np.ndarray:
-    """From all over an image whose last axes are planes, rows and columns. The tiles take the place of the planes."""
-    sizes = image.shape[-2:]
-    shape = tuple(min(size, _TILE) for size in sizes)
-    counts = [min(round(size / side), _MOST_TILES) for size, side in zip(sizes, shape, strict=True)]
-    starts = (np.linspace(0, size - side, 2 * k + 1)[1::2] for size, side, k in zip(sizes, shape, counts, strict=True))
-    rows, columns = np.array([*itertools.product(*starts)], int).T
-    planes = np.linspace(0, image.shape[-3] - 1, len(rows)).astype(int)
-    return np.lib.stride_tricks.sliding_window_view(image, shape, axis=(-2, -1))[..., planes, rows, columns, :, :]
-
-
-def _cut(tiles: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Windows that do not overlap, as (their rows, their columns, windows)."""
-    down, across = tiles.shape[1] // height, tiles.shape[2] // width
-    parts = tiles[:, : down * height, : across * width].reshape(len(tiles), down, height, across, width)
-    return parts.transpose(2, 4, 0, 1, 3).reshape(height, width, len(tiles) * down * across)
-
-
-def _spectrum(dct_variances: np.ndarray, side: int) -> np.ndarray:
-    """The power at a window's frequencies, in the order of `rfft2`."""
-    down, across = (
-        np.maximum(1 - np.abs(np.minimum(2 * SIDE * np.abs(f), SIDE - 1)[:, None] - np.arange(SIDE)), 0)
-        for f in (np.fft.fftfreq(side), np.fft.rfftfreq(side))
-    )
-    return down @ dct_variances @ across.T
-
-
-def _over_chance(powers: np.ndarray, freedom: int) -> float:
-    """The ratio of a low quantile to that of a chi-squared variable with a mean of 1. NaN is left out."""
-    from scipy.special import gammaincinv
-
-    powers = powers[~np.isnan(powers)]
-    rank = max(int(_SHARE * len(powers)), _FEWEST)
-    if 2 * rank > len(powers):
-        return np.inf
-    # By chance, a share that is counted may be three of its standard errors too large.
-    share = (rank - min(3 * rank**0.5, rank / 2)) / len(powers)
-    return float(np.partition(powers, rank)[rank] / (2 * gammaincinv(freedom / 2, share) / freedom))
-
-
-def _in_small_windows(sample: _Sample, dct_variances: np.ndarray) -> Iterator[float]:
-    covariance = np.fft.irfft2(_spectrum(dct_variances, 2 * SIDE))
-    tiles = np.where(sample.clipped, np.nan, sample.tiles)
-    for height, width in _WINDOWS:
-        windows, freedom = _cut(tiles, height, width), height * width - 1
-        # Rounding makes samples equal that were not.
-        powers = np.square(windows - windows.mean(axis=(0, 1))).sum(axis=(0, 1)) / freedom + sample.step**2 / 6
-        powers /= 1 if sample.variances is None else _cut(sample.variances, height, width).mean(axis=(0, 1))
-        rows, columns = (np.subtract.outer(index.ravel(), index.ravel()) for index in np.indices((height, width)))
-        expected = (covariance[0, 0] - covariance[rows, columns].mean()) * (freedom + 1) / freedom
-        yield _over_chance(powers, freedom) / expected
-
-
-def _in_periodograms(sample: _Sample, dct_variances: np.ndarray, lowest: float, highest: float) -> Iterator[float]:
-    """Between these frequencies."""
-    from scipy.fft import rfft2
-
-    for side in _PERIODOGRAMS:
-        windows = np.moveaxis(_cut(sample.tiles, side, side), 2, 0)
-        unclipped = 1 - _cut(sample.clipped, side, side).mean(axis=(0, 1))
-        whole = ~np.isnan(windows).any(axis=(1, 2)) & (unclipped > _LEAST_UNCLIPPED)
-        if not whole.any():
-            continue
-        taper = np.outer(*[np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 2] * 2).astype(windows.dtype)
-        powers = np.abs(rfft2((windows[whole] - windows[whole].mean(axis=(1, 2), keepdims=True)) * taper)) ** 2
-        powers /= _spectrum(dct_variances, side) * np.sum(taper**2) * unclipped[whole, None, None]
-        if sample.variances is not None:
-            powers /= np.tensordot(taper**2 / np.sum(taper**2), _cut(sample.variances, side, side))[whole, None, None]
-        # The first and the last column have real coefficients among them.
-        powers = powers[..., 1:-1]
-        radii = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)[1:-1])
-        yield _over_chance(powers[:, (max(lowest, _LOWEST / side) < radii) & (radii < highest)], 2)
-
-
-def _ceiling(sample: _Sample, dct_variances: np.ndarray) -> float:
-    """The largest multiple of a model's noise that the sample allows; infinite if it is too small to tell."""
-    in_periodograms = _in_periodograms(sample, dct_variances, 0.0, _HIGHEST if np.ptp(dct_variances) else 1.0)
-    return float(min([*_in_small_windows(sample, dct_variances), *in_periodograms])) ** 0.5
-
-
-def _in_finest_detail(sample: _Sample) -> float:
-    """The same for white noise of level 1, where a smooth or blurred scene has least."""
-    detail = np.diff(np.diff(np.where(sample.clipped, np.nan, sample.tiles), 2, axis=1), 2, axis=2)[:, ::2, ::2] / 6
-    in_corners = _in_periodograms(sample, _WHITE, _CORNERS, 1.0)
-    return float(min([_over_chance(detail**2 + sample.step**2 / 600, 1), *in_corners])) ** 0.5
-
-
-def _white(part: NoiseSurvey, sample: _Sample) -> NoiseSurvey:
-    broad, finest = _ceiling(sample, _WHITE), _in_finest_detail(sample)
-    is_floor = broad < _SLOPING * finest
-    variance = (_MARGIN * min(broad, finest) / (1 if is_floor else 2)) ** 2
+def _white(part: NoiseSurvey, ceiling: Ceiling) -> NoiseSurvey:
+    """At the ceiling if that is a floor of noise. If it may still be the scene, then well below, and not trusted."""
+    broad, finest = ceiling.over(WHITE), ceiling.in_finest_detail()
+    level = min(broad, finest)
+    # A scene that fills most of the spectrum may fill the rest with its harmonics, unless it leaves calm places too.
+    has_room = ceiling.in_small_windows(WHITE) < _SLOPING * level
+    is_floor = broad < _SLOPING * finest and (has_room or ceiling.in_periodograms(WHITE, 0, 1, 0.5) < _CROWDED * level)
+    variance = (_MARGIN * level / (1 if is_floor else 2)) ** 2
     dct_variances = np.full_like(part.dct_variances, variance)
     return NoiseSurvey(part.channels, dct_variances, None, variance, trust=float(is_floor), is_flat=True)
 
 
-def _below_ceiling(part: NoiseSurvey, sample: _Sample, brightness: np.ndarray) -> NoiseSurvey:
+def _as_speckle(part: NoiseSurvey, sample: Sample) -> NoiseSurvey | None:
+    """Speckle's small differences are commoner than normal ones, but in the logarithm it is even and nearly normal."""
+    from scipy.special import polygamma
+
+    values = sample.tiles[~np.isnan(sample.tiles)]
+    if len(part.dct_variances) > 1 or values.min() < 0 or np.mean(values == 0) > _MOST_ZEROS:
+        return None
+    logs = Ceiling(Sample(np.log(np.maximum(sample.tiles, values[values > 0].min())), sample.clipped, 0.0))
+    least, most = sorted([logs.over(WHITE), logs.in_finest_detail()])
+    # The floor must be plain, unless the calm blocks' variance rises with their brightness too.
+    if not (_LEAST_SPECKLE < least < np.inf and (part.photon or most < _SLOPING**2 * least)):
+        return None
+    # The variance of a gamma variable's logarithm is the trigamma function of the number of looks.
+    contrasts = np.linspace(0.1, _MOST_CONTRAST, 23)
+    contrast = np.interp(least**2, polygamma(1, contrasts**-2), contrasts)
+    curve = speckle_curve(2 * float(values.max()), float(contrast))
+    return NoiseSurvey(part.channels, np.ones_like(part.dct_variances), curve, is_flat=True)
+
+
+def _scaled(part: NoiseSurvey, share: float) -> NoiseSurvey:
+    return part._replace(dct_variances=share**2 * part.dct_variances, most=share**2 * part.most)
+
+
+def _for_a_camera(part: NoiseSurvey, ceiling: Ceiling) -> NoiseSurvey:
+    share = ceiling.over(part.dct_variances[0])
+    loudness = part.dct_variances[0].mean() ** 0.5 / part.spared
+    if share < (_FAR_BELOW_LOUD if loudness > 1 else _FAR_BELOW_SPARED):
+        return _white(part, ceiling)
+    return _scaled(part, min(max(share / _WIPED, 1 / loudness), 1))
+
+
+def _below_ceiling(part: NoiseSurvey, sample: Sample, brightness: np.ndarray) -> NoiseSurvey:
     from scipy.ndimage import uniform_filter
 
-    shown, dct_variances = ~np.isnan(sample.tiles), part.dct_variances[0]
-    if not (shown.any() and dct_variances.min() > 0):
+    known, dct_variances = ~np.isnan(sample.tiles), part.dct_variances[0]
+    if not (known.any() and dct_variances.min() > 0):
         return part
     if not sample.step / 2 < part.photon < 2 * sample.step:  # else the levels are counts, however few
-        sample = sample._replace(step=min(sample.step, float(np.ptp(sample.tiles[shown])) / _FEWEST_LEVELS))
+        sample = sample._replace(step=min(sample.step, float(np.ptp(sample.tiles[known])) / _FEWEST_LEVELS))
+    if part.spared:
+        return _for_a_camera(part, Ceiling(sample))
     variances = None
     if part.curve is not None:
-        sums, counts = (uniform_filter(values, (1, 5, 5)) for values in (np.nan_to_num(brightness), 1.0 * shown))
+        sums, counts = (uniform_filter(values, (1, 5, 5)) for values in (np.nan_to_num(brightness), 1.0 * known))
         variances = part.curve(sums / np.maximum(counts, 0.01)).astype(brightness.dtype)
-    share = _ceiling(sample._replace(variances=variances), dct_variances)
-    if share >= _MARGIN:
-        return part
-    if share >= _FAR_OFF and (part.curve is not None or np.ptp(dct_variances)):
-        return part._replace(dct_variances=share**2 * part.dct_variances, most=share**2 * part.most)
-    return _white(part, sample)
+    ceiling = Ceiling(sample._replace(variances=variances))
+    share = ceiling.over(dct_variances)
+    if share >= _MARGIN or (part.shown is not None and ceiling.over(part.shown.reshape(SIDE, SIDE)) >= _MARGIN):
+        if part.trust or variances is not None:
+            return part
+        white = _white(part, ceiling)  # a floor near the level that the calm blocks gave settles their doubt
+        return white if white.trust and white.variance < _CROWDED**2 * part.variance else part
+    if (speckle := _as_speckle(part, sample)) is not None:
+        return speckle
+    white = _white(part, ceiling if variances is None else Ceiling(sample))
+    if share >= _FAR_OFF and (part.photon or (not white.trust and (part.curve is not None or np.ptp(dct_variances)))):
+        return _scaled(part, share)
+    return white
 
 
 def below_ceiling(
     surveys: list[NoiseSurvey], image: np.ndarray, flat: np.ndarray | None, basis: np.ndarray
 ) -> list[NoiseSurvey]:
     """The surveys, less what the picture refutes. `flat` areas are left out; with None, they show a lack of noise."""
-    tiles, step, found = _tiles(image), level_step(image), []
+    tiles, step, found = tiles_of(image), level_step(image), []
     clipped = np.zeros(tiles.shape, bool)
     if flat is not None:
-        tiles, clipped = np.where(_tiles(flat), np.nan, tiles), np.isin(tiles, [np.nanmin(image), np.nanmax(image)])
+        tiles, clipped = np.where(tiles_of(flat), np.nan, tiles), np.isin(tiles, [np.nanmin(image), np.nanmax(image)])
     for part in surveys:
         mixture, channels = basis[part.channels, part.channels][0].astype(tiles.dtype), tiles[part.channels]
-        sample = _Sample(np.tensordot(mixture, channels, 1), clipped[part.channels].any(axis=0), step)
+        sample = Sample(np.tensordot(mixture, channels, 1), clipped[part.channels].max(axis=0), step)
         found.append(_below_ceiling(part, sample, channels.mean(axis=0)))
     return found
