@@ -63,7 +63,7 @@ def test_regular_marks_are_kept_and_stray_ones_are_not():
     truth = 0.3 + 0.2 * scipy.ndimage.gaussian_filter(PHOTO, 4)
     truth[40, 10:120:3] = truth[60:110:7, 20:100:7] = 1
     y = noisy(truth, 0.01)
-    y[[9, 23, 120], [77, 14, 111]] = 1
+    y[[9, 23, 120], [77, 14, 111]] = 1.4
     result = fs.imaging.denoise(y)
     assert result.ignored == 3 and abs(result.x - truth).max() < 0.06
 

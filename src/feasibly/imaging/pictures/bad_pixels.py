@@ -10,14 +10,12 @@ from feasibly.imaging.chunks import InMemory
 from feasibly.imaging.data_step import DataStep
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.outliers import LoneOutliers, confirmed, is_worst, misses_of, passing, surroundings
-from feasibly.imaging.pictures.marks import regular
+from feasibly.imaging.pictures.marks import marks
 from feasibly.imaging.samples import some_of
 
 _LEAST_PILE = 8  # samples at the very same highest value
 _SHARPEST = 4.0  # the sharpness that is allowed without a blur; it spares a Gaussian star as narrow as 0.6 pixels
 _HARMLESS = 0.15  # of the range of most pixels
-_COMMON_STEPS = 0.997  # the quantile of the steps between neighbours that is the picture's own, and the margin on it
-_OVER_STEPS = 1.1
 # A star that the prior has flattened is met by a bold step toward the data, with this penalty and so many iterations.
 _BOLD_PENALTY = 1e-3
 _BOLD_STEPS = 6
@@ -102,10 +100,6 @@ def spikes(
             bend = max(2 * least, harmless / 2)
             noted |= np.logical_or(*(abs(2 * plane - a - b) > abs(a - b) / 2 + bend for a, b in pairs))
 
-    if psf.size == 1 and suspects.any():  # a drawing has steps as sharp as any fault
-        steps = some_of(np.abs(np.diff(np.where(suspects, np.nan, image))), 2**16)
-        harmless = max(harmless, _OVER_STEPS * float(np.quantile(np.append(steps, 0), _COMMON_STEPS)))
-
     def stands_out(squares: np.ndarray) -> np.ndarray:
         centre, found = squares[:, 2, 2], np.zeros(len(squares), bool)
         for rule in rules:
@@ -118,8 +112,9 @@ def spikes(
             found |= (centre - high > allowed + 5 * photon) | (low - centre > allowed)
         return found
 
-    if psf.size == 1 and suspects.any():
-        suspects &= ~regular(passing(suspects, image, stands_out))
+    if psf.size == 1:  # only a blur rules out that the scene is as sharp
+        suspects = passing(suspects, image, stands_out)
+        suspects &= ~marks(image, suspects)
     bad = confirmed(suspects, image, stands_out)
     bad[..., 1:-1, 1:-1] |= bad[..., :-2, 1:-1] & bad[..., 2:, 1:-1] & bad[..., 1:-1, :-2] & bad[..., 1:-1, 2:]
     return bad

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feasibly.imaging.outliers import surroundings
 from feasibly.imaging.pictures.marks import regular
-from feasibly.imaging.samples import filled, level_step, some_of
+from feasibly.imaging.samples import level_step, some_of
 
 _PATCHES = ((4, 4), (1, 24), (24, 1))  # of equal samples, which noise of half a level makes once in 500 at most
 _MOST_VALUES = 4  # that are looked at, the commonest first
@@ -18,6 +19,7 @@ _REACH = 3  # pixels: what is this near to a flat area lies along it
 _LEAST_INNER = 0.15  # the share of the other samples that a picture with noise has further away
 _LEAST_IMPULSES = 0.002  # of the samples: fewer are found one by one
 _CORRELATED = 0.06  # of neighbours, from which they are no impulses
+_MOST_COMPARED = 1000  # with their neighbours
 _PILE = 8  # times the number of samples at the next level
 
 
@@ -101,6 +103,13 @@ def _is_random(pile: np.ndarray, among: int) -> bool:
     return bool(abs(correlation) < _CORRELATED and np.count_nonzero(regular(pile)) < count / 2)
 
 
+def _from_nearest(others: np.ndarray, pile: np.ndarray, value: float) -> float:
+    """The median distance of a pile's value from that of the most alike sample around."""
+    places = tuple(index[:: 1 + len(index) // _MOST_COMPARED] for index in np.nonzero(pile))
+    distances = some_of(np.fmin.reduce(np.abs(surroundings(others, places)[:, 1:4, 1:4] - value), axis=(1, 2)))
+    return float(np.median(distances)) if distances.size else 0.0
+
+
 def _impulses(image: np.ndarray, flat: np.ndarray) -> tuple[float, ...]:
     """The lowest and the highest value, if samples pile up there at random, far from their neighbours."""
     free, piles = np.where(flat, np.nan, image) if flat.any() else image, {}
@@ -115,8 +124,9 @@ def _impulses(image: np.ndarray, flat: np.ndarray) -> tuple[float, ...]:
     others = np.where(np.any([*piles.values()], axis=0), np.nan, free)
     if not (steps := some_of(np.abs(np.diff(others)))).size:
         return ()
-    misses = np.abs(image - filled(image, np.isnan(others)))
-    return tuple(value for value, pile in piles.items() if np.median(misses[pile]) > 3 * np.quantile(steps, 0.4))
+    return tuple(
+        value for value, pile in piles.items() if _from_nearest(others, pile, value) > 3 * np.quantile(steps, 0.4)
+    )
 
 
 def noise_free(image: np.ndarray, flat: np.ndarray) -> NoiseFree:
