@@ -145,7 +145,7 @@ def check(data: DataTerm, x: Array, smoothed_for: float = 0.0) -> Recovery:
     if model.psf is not None and not (model.given or job.stopped):
         x, residual = _with_structure(data, x, residual)
 
-    expected = expected_misfit(data, residual)
+    expected = expected_misfit(data)
     noise = accepted_noise(data, residual, expected, smoothed_for)
     job.warnings += [] if model.outlier_rule is None else model.outlier_rule.doubts(data)
     job.warnings += [] if job.stopped else doubt_of_limits(data, x, residual, 3 * expected)

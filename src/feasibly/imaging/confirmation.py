@@ -18,16 +18,19 @@ from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.residual import residual_of
 from feasibly.imaging.runner import Schedule, run
 from feasibly.imaging.state import Settings, State
-from feasibly.imaging.suspicion import allowed_factor, between_rows, suspected_way
+from feasibly.imaging.suspicion import Cause, allowed_factor, between_rows, cause_for_trial
 
 _EVERY = 10  # one in so many is held out
 _FEWEST_ROWS = 20  # with fewer, each is needed
 _LOWER = 0.6  # from one noise level to the next, on the way down and up
 _HIGHER = 1.7
 _MOST_RUNGS = 6
+_PATIENCE = 3  # rungs that gain nothing: a texture that was wiped out comes back all at once
 _OF_THE_WAY = 0.7  # down to the best rung: the data hides much of the noise that the image gains
 # What must be gained on the held-out samples: a share of their error, and so many standard errors.
-_LOWER_GAIN = 0.03, 2.5
+_LOWER_GAIN = 0.015, 1.0
+_LOWER_LOSS = 0.05, 2.5  # and what must be lost, for the search to end
+_HIGHER_LOSS = 0.02, 2.5
 _HIGHER_GAIN = 0.01, 0.5
 _RIVAL_GAIN = 0.012, 2.5
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
@@ -70,7 +73,9 @@ class _Trials:
     def misses(self, model: ForwardModel) -> np.ndarray:
         """The squared errors on the held-out samples, in units of the data's largest value."""
         with self.data.job.aside() as job:
-            state, rest = again(self.x), model._replace(samples=model.samples.without(self.held))
+            # The finished image remembers the held-out samples. Only a blur's first rounds forget them.
+            state = again(self.x) if model.blurs else State(0 * self.x)
+            rest = model._replace(samples=model.samples.without(self.held))
             trial = DataTerm(job, rest, self.data.dtype)
             run(job, state, self.schedule(trial, state))
         assert isinstance(trial.chunks, InMemory)
@@ -78,18 +83,28 @@ class _Trials:
         values = to_host(residual_of(trial, state.x).values)[self.held]
         return np.abs(values / self.data.chunks.largest).astype(float) ** 2
 
-    def ladder(self, model: ForwardModel, step: float) -> tuple[float, np.ndarray]:
-        """The factor on the noise level to take, from powers of the step; and the best one's misses."""
+    def lowered(self, model: ForwardModel) -> tuple[float, np.ndarray]:
+        """The factor on the noise level to take, and the best rung's misses."""
         best, misses = 0, self.misses(model)
         for rung in range(1, 1 + _MOST_RUNGS):
-            tried = self.misses(model.with_noise_times(step**rung))
-            # Too much smoothing costs far less than too little.
-            if _is_beaten(misses, tried, *(_LOWER_GAIN if step < 1 else _HIGHER_GAIN)):
+            tried = self.misses(model.with_noise_times(_LOWER**rung))
+            if _is_beaten(misses, tried, *_LOWER_GAIN):
                 best, misses = rung, tried
-            # A texture that was wiped out may take two rungs to come back, and amplified noise two to die down.
-            elif rung > best + 1 or (step < 1 and tried.mean() > 1.02 * misses.mean()):
+            elif rung > best + _PATIENCE or _is_beaten(tried, misses, *_LOWER_LOSS):
                 break
-        return step ** (best if step > 1 else _OF_THE_WAY * best), misses
+        return _LOWER ** (_OF_THE_WAY * best), misses
+
+    def raised(self, model: ForwardModel, *, is_likely: bool) -> tuple[float, np.ndarray]:
+        """The same upward. If a higher level `is_likely`, the first rung need only not be worse."""
+        best, misses = 0, self.misses(model)
+        for rung in range(1, 1 + _MOST_RUNGS):
+            tried = self.misses(model.with_noise_times(_HIGHER**rung))
+            is_no_worse = is_likely and rung == 1 and not _is_beaten(tried, misses, *_HIGHER_LOSS)
+            if is_no_worse or _is_beaten(misses, tried, *_HIGHER_GAIN):
+                best, misses = rung, tried
+            elif rung > best + is_likely:
+                break
+        return _HIGHER**best, misses
 
 
 def _doubt_by_neighbours(data: DataTerm, error: float, order: np.ndarray) -> tuple[str, ...]:
@@ -110,12 +125,14 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
         return Confirmation()
     (order, rival), residual = model.validation, residual_of(data, x)
     allowed, has_rows = allowed_factor(data, residual), order is None or len(order) >= _FEWEST_ROWS
-    way = suspected_way(data, x, residual, model.validation) if has_rows else 0
+    cause = cause_for_trial(data, x, residual, model.validation) if has_rows else None
     del residual
-    if not way or not (trials := _Trials(data, x, schedule, order)).held.any():
+    if cause is None or not (trials := _Trials(data, x, schedule, order)).held.any():
         return Confirmation(allowed)
     model = model.with_noise_times(allowed)
-    factor, misses = trials.ladder(model, _LOWER if way < 0 else _HIGHER)
+    factor, misses = (
+        trials.lowered(model) if cause is Cause.TOO_HIGH else trials.raised(model, is_likely=cause is Cause.TOO_LOW)
+    )
     if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor)), *_RIVAL_GAIN):
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
     if job.stopped:

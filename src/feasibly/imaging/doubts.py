@@ -7,7 +7,6 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.base import Backend
 from feasibly.imaging.data_term import DataTerm
-from feasibly.imaging.noise.rows import finest_noise
 from feasibly.imaging.piecewise import PieceFormula, over_pieces
 from feasibly.imaging.residual import Residual
 
@@ -35,17 +34,9 @@ def ceiling_holds(data: DataTerm, x: Array) -> bool:
     return True
 
 
-def _unexplained(residual: Residual) -> float:
-    return min(residual.misfit, residual.weighted)
-
-
-def expected_misfit(data: DataTerm, residual: Residual) -> float:
+def expected_misfit(data: DataTerm) -> float:
     model = data.model
-    expected = math.hypot(max(model.noise.level, data.least_noise()), model.tuning.slack * data.chunks.contrast)
-    if model.blurs and not model.given and _unexplained(residual) > _DOUBTED * expected:
-        # A blur leaves only noise in the finest detail, and the calm places may have been only the dark ones.
-        return max(expected, finest_noise(model.samples.values))
-    return expected
+    return math.hypot(max(model.noise.level, data.least_noise()), model.tuning.slack * data.chunks.contrast)
 
 
 def accepted_noise(data: DataTerm, residual: Residual, expected: float, smoothed_for: float) -> float:
@@ -53,7 +44,7 @@ def accepted_noise(data: DataTerm, residual: Residual, expected: float, smoothed
     job, model, noise, misfit = data.job, data.model, data.model.noise.level, residual.misfit
     if model.given or job.stopped:
         return noise if model.given else max(noise, misfit)
-    times = _unexplained(residual) / (expected or 1)
+    times = min(misfit, residual.weighted) / (expected or 1)
     if times > _DOUBTED:
         job.warnings.append(
             f"The image {'does not explain' if times > _FAILED else 'may not explain'} the data: it misses them "

@@ -3,6 +3,7 @@
 The constants were chosen on seeds below 5000 of bench/unusual, and on the measured scans of bench/quality.py.
 """
 
+import enum
 import math
 
 import numpy as np
@@ -10,21 +11,34 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
 from feasibly.imaging.data_term import DataTerm
-from feasibly.imaging.model import Validation
+from feasibly.imaging.model import Rival, Validation
 from feasibly.imaging.residual import Residual
+from feasibly.imaging.window import middle
 
 # A sound fit leaves neighbours in the residual slightly opposed. These correlations of theirs are cause for a trial.
-_CORRELATED = 0.12
+_CORRELATED = 0.1
 _CORRELATED_PIXELS = 0.03
-_OPPOSED = -0.3
+_OPPOSED = -0.15
 # Shares of the data's standard deviation, below which a trial has too little to gain.
 _LEAST_STRUCTURE = 0.005  # the correlated part of a misfit that is within the noise
-_LEAST_FAULT = 0.012  # the same above the noise, as real instruments have such faults; and the noise level itself
+_LEAST_FAULT = 0.01  # the same above the noise, as real instruments have such faults; and the noise level itself
 _LEAST_OVERFITTED = 0.05
+_HEAVY = 0.1  # a misfit that could hide a texture and show no sign of it
 
 _WITHIN_NOISE = 1.05  # times the noise level
 _REFUTED = 0.6  # of the noise level: a misfit that allows no more replaces it
+_MISSED = 1.5  # the same, from which a picture's calm places may have been only its dark ones
+_LITTLE_CHANGE = 4.5  # the same: deblurring that changes a picture by less may only have amplified its noise
+_SIDE = 256  # of the part of a picture that is looked at
 _QUIET = 0.25  # of the noise level: rays through air do not have so much less
+
+
+class Cause(enum.Enum):
+    """What may be so of the noise level, or that the rival operator may be right."""
+
+    TOO_HIGH = enum.auto()
+    TOO_LOW = enum.auto()
+    RIVAL = enum.auto()
 
 
 def _lagged(values: np.ndarray, axis: int) -> float:
@@ -54,7 +68,7 @@ def allowed_factor(data: DataTerm, residual: Residual) -> float:
     return factor if 0 < factor < _REFUTED else 1.0
 
 
-def _hides_structure(data: DataTerm, residual: Residual, correlation: float, order: np.ndarray | None) -> bool:
+def _hides_structure(data: DataTerm, residual: Residual, order: np.ndarray | None) -> bool:
     """Whether the prior may have taken more than noise."""
     level, contrast = data.model.noise.level, data.chunks.contrast
     if order is not None and len(data.chunks.bad_rows):  # they may be the few that see a lattice end-on
@@ -63,20 +77,35 @@ def _hides_structure(data: DataTerm, residual: Residual, correlation: float, ord
         columns = np.sqrt(np.mean(between_rows(data, order) ** 2, axis=0) / 1.5)
         if np.count_nonzero(columns < _QUIET * level) > 2:
             return True
+    if order is not None and residual.misfit > _HEAVY * contrast:
+        return True
+    correlation = _correlation(to_host(residual.values), order)
     least = _LEAST_STRUCTURE if residual.misfit < _WITHIN_NOISE * level else _LEAST_FAULT
     return correlation > _CORRELATED and math.sqrt(correlation) * residual.misfit > least * contrast
 
 
-def suspected_way(data: DataTerm, x: Array, residual: Residual, validation: Validation) -> int:
-    """-1 if the noise level may be too high; 1 if it may be too low, or the rival right; and else 0."""
-    (order, rival), model = validation, data.model
-    correlation = 0.0 if model.noise.is_correlated else _correlation(to_host(residual.values), order)
-    if not model.blurs:
-        return -int(_hides_structure(data, residual, correlation, order))
-    # A picture's level is never lowered: its pixels may share their noise, and any fit to that predicts them better.
-    share = residual.misfit / (data.chunks.contrast or 1)
-    is_overfitted = correlation < _OPPOSED and share > _LEAST_OVERFITTED
+def _in_a_picture(data: DataTerm, x: Array, residual: Residual, rival: Rival | None) -> Cause | None:
+    """Its level is never lowered: its pixels may share their noise, and any fit to that predicts them better."""
+    noise, share = data.model.noise, residual.misfit / (data.chunks.contrast or 1)
+    values = to_host(residual.values[(..., *middle(residual.values.shape[-2:], _SIDE))])
+    correlation = 0.0 if noise.is_correlated else _correlation(values, None)
+    if residual.misfit > _MISSED * noise.effective and share > _LEAST_FAULT:
+        return Cause.TOO_LOW
+    if correlation < _OPPOSED and (share > _LEAST_OVERFITTED or _change(data, x) < _LITTLE_CHANGE * noise.level):
+        return Cause.TOO_LOW
     is_missed = correlation > _CORRELATED_PIXELS and share > _LEAST_FAULT
-    return int(
-        is_overfitted or is_missed or (rival is not None and rival.is_hinted(data.job.window.show(data.backend, x)))
-    )
+    is_hinted = rival is not None and (is_missed or rival.is_hinted(data.job.window.show(data.backend, x)))
+    return Cause.RIVAL if is_hinted else None
+
+
+def _change(data: DataTerm, x: Array) -> float:
+    """The root mean square of the difference between a deblurred image and its data."""
+    image = data.job.window._replace(colour=False).show(data.backend, x)
+    return data.root_mean_of(image - data.job.place(data.samples.values))
+
+
+def cause_for_trial(data: DataTerm, x: Array, residual: Residual, validation: Validation) -> Cause | None:
+    order, rival = validation
+    if data.model.blurs:
+        return _in_a_picture(data, x, residual, rival)
+    return Cause.TOO_HIGH if _hides_structure(data, residual, order) else None

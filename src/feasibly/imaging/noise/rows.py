@@ -40,9 +40,3 @@ def scattered_noise(planes: np.ndarray) -> float:
             misses = values[inner] - (1 - share) * values[inner - 1] - share * values[inner + 1]
             levels.append(scatter((misses / np.sqrt(1 + share**2 + (1 - share) ** 2))[spans <= np.median(spans)]))
     return min(levels, default=0.0)
-
-
-def finest_noise(planes: np.ndarray) -> float:
-    """The root mean square of the finest detail, which white noise does not exceed, however uneven it is."""
-    detail = np.diff(np.diff(planes, 2, axis=-1), 2, axis=-2)
-    return float(np.sqrt(np.mean(np.square(detail), dtype=np.float64))) / 6 if detail.size else 0.0

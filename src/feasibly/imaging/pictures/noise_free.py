@@ -124,9 +124,9 @@ def _impulses(image: np.ndarray, flat: np.ndarray) -> tuple[float, ...]:
     others = np.where(np.any([*piles.values()], axis=0), np.nan, free)
     if not (steps := some_of(np.abs(np.diff(others)))).size:
         return ()
-    return tuple(
-        value for value, pile in piles.items() if _from_nearest(others, pile, value) > 3 * np.quantile(steps, 0.4)
-    )
+    # Pepper on a dark scene is near its neighbours, but comes with the salt.
+    are_far = any(_from_nearest(others, pile, value) > 3 * np.quantile(steps, 0.4) for value, pile in piles.items())
+    return tuple(piles) if are_far else ()
 
 
 def noise_free(image: np.ndarray, flat: np.ndarray) -> NoiseFree:
