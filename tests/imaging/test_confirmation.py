@@ -63,11 +63,11 @@ def test_ctrl_c_in_a_trial_gives_the_first_image(monkeypatch):
     def interrupted(self, state):
         raise KeyboardInterrupt
 
-    def again(x, original=confirmation.again):
+    def run(*arguments, original=confirmation.run):
         monkeypatch.setattr("feasibly.imaging.priors.total_variation.TotalVariation.step", interrupted)
-        return original(x)
+        original(*arguments)
 
-    monkeypatch.setattr(confirmation, "again", again)
+    monkeypatch.setattr(confirmation, "run", run)
     result = fs.imaging.ct(Y, ANGLES, center=MIDDLE)
     assert (result.status, result.warnings) == ("stopped", ()) and 1.1 < over_back_projection(result.x) < 3
 

@@ -17,6 +17,7 @@ from feasibly.imaging.window import middle
 
 # A sound fit leaves neighbours in the residual slightly opposed. These correlations of theirs are cause for a trial.
 _CORRELATED = 0.1
+_CORRELATED_IF_COARSE = 0.3
 _CORRELATED_PIXELS = 0.03
 _OPPOSED = -0.15
 # Shares of the data's standard deviation, below which a trial has too little to gain.
@@ -29,8 +30,10 @@ _WITHIN_NOISE = 1.05  # times the noise level
 _REFUTED = 0.6  # of the noise level: a misfit that allows no more replaces it
 _MISSED = 1.5  # the same, from which a picture's calm places may have been only its dark ones
 _LITTLE_CHANGE = 4.5  # the same: deblurring that changes a picture by less may only have amplified its noise
+_COARSE = 80  # bins: with fewer, a lower level fits the error of the grid, which held-out views share
 _SIDE = 256  # of the part of a picture that is looked at
 _QUIET = 0.25  # of the noise level: rays through air do not have so much less
+_QUIET_IF_HEAVY = 0.42  # they seldom have
 
 
 class Cause(enum.Enum):
@@ -71,15 +74,16 @@ def allowed_factor(data: DataTerm, residual: Residual) -> float:
 def _hides_structure(data: DataTerm, residual: Residual, order: np.ndarray | None) -> bool:
     """Whether the prior may have taken more than noise."""
     level, contrast = data.model.noise.level, data.chunks.contrast
+    correlation = _correlation(to_host(residual.values), order)
+    if order is not None and residual.values.shape[-1] < _COARSE and correlation < _CORRELATED_IF_COARSE:
+        return False
     if order is not None and len(data.chunks.bad_rows):  # they may be the few that see a lattice end-on
         return True
     if order is not None and level > _LEAST_FAULT * contrast:
         columns = np.sqrt(np.mean(between_rows(data, order) ** 2, axis=0) / 1.5)
-        if np.count_nonzero(columns < _QUIET * level) > 2:
+        quiet = _QUIET_IF_HEAVY if residual.misfit > _HEAVY * contrast else _QUIET
+        if np.count_nonzero(columns < quiet * level) > 2:
             return True
-    if order is not None and residual.misfit > _HEAVY * contrast:
-        return True
-    correlation = _correlation(to_host(residual.values), order)
     least = _LEAST_STRUCTURE if residual.misfit < _WITHIN_NOISE * level else _LEAST_FAULT
     return correlation > _CORRELATED and math.sqrt(correlation) * residual.misfit > least * contrast
 

@@ -180,7 +180,7 @@ def _by_periodogram(noise: Noise, surveys: list[NoiseSurvey], fit: SpectralFit |
         # The calm blocks may have taken texture for noise, but the periodogram's windows may miss bright places.
         level = noise.level if np.ptp(brightness) == 0 else min(noise.level, fit.white**0.5)
         if fit.white > 1.5 * level**2:  # the calm blocks are only the quietest
-            level = min(fit.white**0.5, 4 * level)
+            level = min(fit.white**0.5, (4 if fit.is_exposed else 2) * level)
         return noise._replace(level=level, effective=level)
     most = 4 * max(part.most for part in surveys) * (1 if noise.relative_variance is None else np.inf)
     # JPEG wipes the noise from calm blocks and leaves it beside edges. Far more than they show is a wrong PSF's doing.
