@@ -1,6 +1,7 @@
 """Seeded inputs with their truth: unusual ones, and ordinary ones to count needless warnings on."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -88,9 +89,9 @@ def _picture(random: Random, number: int) -> Trial:
     if random.random() < 0.25 and noise != "speckle":
         data, truth = np.rint(255 * data.clip(0, 1)).astype(np.uint8), 255 * truth
     told, fault = psf, ""
-    if psf is not None and psf.startswith(("gaussian", "disk")) and random.random() < 0.15:
-        name, size = psf.split(":")
-        told, fault = f"{name}:{1.5 * float(size):.2f}", "PSF too wide"
+    if psf is not None and random.random() < 0.15:
+        name, size, *angle = re.split("[:,]", psf)
+        told, fault = ",".join([f"{name}:{1.5 * float(size):.2f}", *angle]), "PSF too wide"
     kind = ", ".join(filter(None, ["denoise" if psf is None else "deblur", scene.__name__, noise, frame, told, fault]))
     return Trial(kind, _recipe(data if data.dtype == np.uint8 else data.astype(np.float32), told), truth, data)
 

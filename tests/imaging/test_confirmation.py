@@ -95,6 +95,13 @@ def test_a_psf_that_is_too_wide_is_named(on, name, blur, told):
     assert not fs.imaging.deblur(y, blur).warnings
 
 
+@pytest.mark.parametrize("options", [{}, {"limits": (np.zeros((340, 1)), 2)}], ids=["plain", "limits"])
+def test_the_middle_of_a_large_picture_shows_a_motion_that_is_too_long(on, options):
+    y = scipy.ndimage.uniform_filter1d(photo("camera", 340), 5) + np.random.default_rng(0).normal(0, 0.01, (340, 340))
+    y[200:203, 220] = np.nan
+    assert says(fs.imaging.deblur(on(y, "f"), np.ones((1, 9)), **options).warnings, "times as wide")
+
+
 def test_amplified_noise_is_met_by_a_higher_level():
     rows, columns = np.indices((110, 110))
     waves = sum(np.cos(0.75 * (np.cos(angle) * rows + np.sin(angle) * columns)) for angle in (0.3, 1.35, 2.4))

@@ -6,21 +6,25 @@ bench/unusual.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from feasibly.backends.arrays import Array
+from feasibly.backends.arrays import Array, Shape
 from feasibly.backends.selector import to_host
 from feasibly.imaging.chunks import InMemory
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.model import ForwardModel
 from feasibly.imaging.residual import residual_of
 from feasibly.imaging.runner import Schedule, run
+from feasibly.imaging.samples import Samples
 from feasibly.imaging.state import Settings, State
 from feasibly.imaging.suspicion import Cause, allowed_factor, between_rows, cause_for_trial
+from feasibly.imaging.window import middle, neutral
+from feasibly.operators import Convolution
 
 _EVERY = 10  # one in so many is held out
+_SAMPLED_SIDE = 256  # of a picture
 _FEWEST_ROWS = 20  # with fewer, each is needed
 _LOWER = 0.6  # from one noise level to the next, on the way down and up
 _HIGHER = 1.7
@@ -32,7 +36,8 @@ _LOWER_GAIN = 0.015, 1.0
 _LOWER_LOSS = 0.05, 2.5  # and what must be lost, for the search to end
 _HIGHER_LOSS = 0.02, 2.5
 _HIGHER_GAIN = 0.01, 0.5
-_RIVAL_GAIN = 0.012, 2.5
+_SURE = 2.5  # standard errors, for a rival
+_CAPPED = 0.995  # the quantile of the squared errors at which they are cut off, as a few at the borders may be wild
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
 
 
@@ -53,6 +58,8 @@ def again(x: Array) -> State:
 
 def _is_beaten(misses: np.ndarray, others: np.ndarray, gain: float, sure: float) -> bool:
     """Whether the other squared errors are lower by so many standard errors, and their root by this share."""
+    cap = max(np.quantile(errors, _CAPPED) for errors in (misses, others))
+    misses, others = np.minimum(misses, cap), np.minimum(others, cap)
     gains = misses - others
     return bool(gains.mean() > max(2 * gain * misses.mean(), sure * gains.std() / math.sqrt(gains.size)))
 
@@ -107,6 +114,32 @@ class _Trials:
         return _HIGHER**best, misses
 
 
+def _sample_of_picture(model: ForwardModel, data: DataTerm, x: Array) -> tuple[ForwardModel, DataTerm, Array]:
+    """The middle of a large blurred picture, as a problem of its own."""
+    assert model.psf is not None
+    sizes, wider = data.samples.values.shape[-2:], tuple(x.shape[-2:])
+    if data.job.sets or math.prod(sizes) < 1.5 * _SAMPLED_SIDE**2:
+        return model, data, x
+    inner = middle(sizes, _SAMPLED_SIDE)
+    outer = tuple(slice(span.start, span.stop + b - a) for span, a, b in zip(inner, sizes, wider, strict=True))
+
+    def cut(array: Any, spans: tuple[slice, ...], shape: Shape) -> Any:
+        if array is None or not np.ndim(array):
+            return array
+        host = np.asarray(array) if isinstance(array, list | tuple) else to_host(array)
+        return neutral(np.broadcast_to(host, np.broadcast_shapes(host.shape, shape))[(..., *spans)].copy())
+
+    x, (lower, upper, *_) = x[(..., *outer)] * 1, model.limits
+    model = model._replace(
+        A=Convolution(neutral(model.psf), tuple(x.shape), boundary="valid"),
+        samples=Samples(*(cut(array, inner, sizes) for array in data.samples)),
+        noise=model.noise._replace(relative_variance=cut(model.noise.relative_variance, inner, sizes)),
+        limits=model.limits._replace(lower=cut(lower, outer, wider), upper=cut(upper, outer, wider)),
+        contrast=data.chunks.contrast,
+    )
+    return model, DataTerm(data.job, model, data.dtype), x
+
+
 def _doubt_by_neighbours(data: DataTerm, error: float, order: np.ndarray) -> tuple[str, ...]:
     between = between_rows(data, order)
     interpolated = math.sqrt(np.nansum(between**2, dtype=float) / max(np.count_nonzero(~np.isnan(between)), 1))
@@ -127,13 +160,17 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
     allowed, has_rows = allowed_factor(data, residual), order is None or len(order) >= _FEWEST_ROWS
     cause = cause_for_trial(data, x, residual, model.validation) if has_rows else None
     del residual
+    if cause is not None and model.blurs:
+        model, data, x = _sample_of_picture(model, data, x)
     if cause is None or not (trials := _Trials(data, x, schedule, order)).held.any():
         return Confirmation(allowed)
     model = model.with_noise_times(allowed)
     factor, misses = (
         trials.lowered(model) if cause is Cause.TOO_HIGH else trials.raised(model, is_likely=cause is Cause.TOO_LOW)
     )
-    if rival is not None and _is_beaten(misses, trials.misses(rival.of(model).with_noise_times(factor)), *_RIVAL_GAIN):
+    if rival is not None and _is_beaten(
+        misses, trials.misses(rival.of(model).with_noise_times(factor)), rival.least_gain, _SURE
+    ):
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
     if job.stopped:
         return Confirmation()

@@ -65,8 +65,9 @@ class Rival(NamedTuple):
     """An operator that the user may have meant."""
 
     of: Callable[["ForwardModel"], "ForwardModel"]  # the model with it
-    is_hinted: Callable[[Array], bool]  # by the image, even if its residual looks like noise
     doubt: str  # the warning if it predicts better
+    is_hinted: Callable[[Array, Array], bool] | None = None  # by the image and its residual
+    least_gain: float = 0.012  # the share of the held-out error that it must remove
 
 
 class Validation(NamedTuple):

@@ -21,7 +21,7 @@ from feasibly.sets.base import Family
 _WINDOW = 32
 _NEIGHBOURS = 15  # frequencies along each axis that give a coefficient its floor, and those in a window
 _NEIGHBOURS_IN_WINDOW = 9
-_TRIED = 256  # the side of the part that is looked at first
+_TRIED = 192  # the side of the part that is looked at first
 
 
 class _Windows(Operator):

@@ -18,7 +18,6 @@ from feasibly.imaging.window import middle
 # A sound fit leaves neighbours in the residual slightly opposed. These correlations of theirs are cause for a trial.
 _CORRELATED = 0.1
 _CORRELATED_IF_COARSE = 0.3
-_CORRELATED_PIXELS = 0.03
 _OPPOSED = -0.15
 # Shares of the data's standard deviation, below which a trial has too little to gain.
 _LEAST_STRUCTURE = 0.005  # the correlated part of a misfit that is within the noise
@@ -95,17 +94,13 @@ def _in_a_picture(data: DataTerm, x: Array, residual: Residual, rival: Rival | N
     correlation = 0.0 if noise.is_correlated else _correlation(values, None)
     if residual.misfit > _MISSED * noise.effective and share > _LEAST_FAULT:
         return Cause.TOO_LOW
-    if correlation < _OPPOSED and (share > _LEAST_OVERFITTED or _change(data, x) < _LITTLE_CHANGE * noise.level):
-        return Cause.TOO_LOW
-    is_missed = correlation > _CORRELATED_PIXELS and share > _LEAST_FAULT
-    is_hinted = rival is not None and (is_missed or rival.is_hinted(data.job.window.show(data.backend, x)))
-    return Cause.RIVAL if is_hinted else None
-
-
-def _change(data: DataTerm, x: Array) -> float:
-    """The root mean square of the difference between a deblurred image and its data."""
     image = data.job.window._replace(colour=False).show(data.backend, x)
-    return data.root_mean_of(image - data.job.place(data.samples.values))
+    if correlation < _OPPOSED:
+        change = data.root_mean_of(image - data.job.place(data.samples.values))
+        if share > _LEAST_OVERFITTED or change < _LITTLE_CHANGE * noise.level:
+            return Cause.TOO_LOW
+    is_hinted = rival is not None and rival.is_hinted is not None and rival.is_hinted(image, residual.values)
+    return Cause.RIVAL if is_hinted else None
 
 
 def cause_for_trial(data: DataTerm, x: Array, residual: Residual, validation: Validation) -> Cause | None:

@@ -89,7 +89,7 @@ class Slice(NamedTuple):
             return None
         angles = self.orbit.angles
         doubled = self._replace(orbit=self.orbit._replace(angles=2 * angles - angles[0]))
-        return Rival(lambda model: model._replace(A=doubled.rays()), lambda image: False, _WHOLE_TURN)
+        return Rival(lambda model: model._replace(A=doubled.rays()), _WHOLE_TURN)
 
     def model(self, noise: float | None = None, rays: XRay | None = None) -> ForwardModel:
         """`rays` may be given if they are at hand."""

@@ -15,6 +15,7 @@ _MARGIN = 0.85  # a ceiling below this share of a model's level refutes it, and 
 _FAR_OFF = 0.45  # below this share, the model has followed the scene, and nothing of it is kept
 _SLOPING = 1.25  # times the ceiling in the finest detail: if all others are higher, that may still be the scene
 _CROWDED = 2.0  # the median amplitude of a periodogram over its floor, from which the floor may be the scene's too
+_LEVEL = 1.03  # the same over the finest detail, below which it is plainly noise
 _LEAST_SPECKLE = 0.22  # the standard deviation of the logarithm. Additive noise that strong makes samples negative.
 _MOST_CONTRAST = 1.2  # a single look has 1, and its long tail is best met with a little more
 _MOST_ZEROS = 0.1  # the share of the samples that are black in a picture with speckle
@@ -36,6 +37,15 @@ def _white(part: NoiseSurvey, ceiling: Ceiling) -> NoiseSurvey:
     variance = (_MARGIN * level / (1 if is_floor else 2)) ** 2
     dct_variances = np.full_like(part.dct_variances, variance)
     return NoiseSurvey(part.channels, dct_variances, None, variance, trust=float(is_floor), is_flat=True)
+
+
+def _is_plain(ceiling: Ceiling) -> bool:
+    """Whether half the spectrum lies on the floor, or calm places between strokes lie far below the finest detail."""
+    finest = ceiling.in_finest_detail()
+    return (
+        ceiling.in_periodograms(WHITE, 0, 1, 0.5) < _LEVEL * finest
+        or _SLOPING * ceiling.in_small_windows(WHITE) < finest
+    )
 
 
 def _as_speckle(part: NoiseSurvey, sample: Sample) -> NoiseSurvey | None:
@@ -89,7 +99,7 @@ def _below_ceiling(part: NoiseSurvey, sample: Sample, brightness: np.ndarray) ->
         if part.trust or variances is not None:
             return part
         white = _white(part, ceiling)  # a floor near the level that the calm blocks gave settles their doubt
-        return white if white.trust and white.variance < _CROWDED**2 * part.variance else part
+        return white if white.trust and (white.variance < _CROWDED**2 * part.variance or _is_plain(ceiling)) else part
     if (speckle := _as_speckle(part, sample)) is not None:
         return speckle
     white = _white(part, ceiling if variances is None else Ceiling(sample))

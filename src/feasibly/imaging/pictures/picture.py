@@ -39,7 +39,8 @@ _UNSURE = (
     "The image has too few calm places to tell noise from fine texture: give the noise level if the result is too "
     "smooth, or still noisy."
 )
-_MOST_CORRELATED = 0.5  # of the picture's standard deviation
+_NO_NOISE = 1e-6  # of the picture's standard deviation
+_MOST_CORRELATED = 0.5  # the same
 _ALL_NOISE = (
     "Much of the image was taken for noise that neighbouring pixels share, as the PSF cannot have passed it: check "
     "that the PSF is not too wide, or give the noise level."
@@ -176,20 +177,24 @@ class ChannelsFirst:
             painted=None
             if painted is None
             else _with_margins(self._as_given(painted), margins_of(psf, self.planes.ndim)),
-            validation=Validation(
-                None, None if whole.scattered and bounds.is_sky else narrower(psf, self.colour, whole.contrast)
-            )
-            if blurred
-            else None,
+            validation=_validation(psf, self.colour, whole, is_sky=bounds.is_sky) if blurred else None,
             outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),
         )
         return model, whole
 
 
+def _validation(psf: np.ndarray, colour: bool, whole: Character, *, is_sky: bool) -> Validation:
+    """Stars look like ringing, and fit a narrower PSF as well as their own."""
+    if whole.scattered and is_sky:
+        return Validation()
+    return Validation(rival=narrower(psf, colour, whole.contrast, is_correlated=whole.noise.is_correlated))
+
+
 def _doubts(whole: Character, blurred: bool) -> tuple[str, ...]:
     if blurred:
         return (_ALL_NOISE,) * bool(whole.noise.is_correlated and whole.noise.level > _MOST_CORRELATED * whole.contrast)
-    return (_UNSURE,) * any(part.trust < _SURE for part in whole.surveys)
+    is_clean = whole.noise.level <= _NO_NOISE * whole.contrast
+    return (_UNSURE,) * (not is_clean and any(part.trust < _SURE for part in whole.surveys))
 
 
 def _in_a_plane(psf: np.ndarray) -> np.ndarray:
