@@ -38,6 +38,7 @@ _HIGHER_LOSS = 0.02, 2.5
 _HIGHER_GAIN = 0.01, 0.5
 _SURE = 2.5  # standard errors, for a rival
 _CAPPED = 0.995  # the quantile of the squared errors at which they are cut off, as a few at the borders may be wild
+_USUAL = 0.9  # the same, to compare with interpolation
 _OF_NEIGHBOURS = 1.7  # times the error of interpolating between rows; sound models have up to 1.4
 
 
@@ -91,7 +92,7 @@ class _Trials:
         return np.abs(values / self.data.chunks.largest).astype(float) ** 2
 
     def lowered(self, model: ForwardModel) -> tuple[float, np.ndarray]:
-        """The factor on the noise level to take, and the best rung's misses."""
+        """The factor on the noise level that predicts best, and its misses."""
         best, misses = 0, self.misses(model)
         for rung in range(1, 1 + _MOST_RUNGS):
             tried = self.misses(model.with_noise_times(_LOWER**rung))
@@ -99,7 +100,7 @@ class _Trials:
                 best, misses = rung, tried
             elif rung > best + _PATIENCE or _is_beaten(tried, misses, *_LOWER_LOSS):
                 break
-        return _LOWER ** (_OF_THE_WAY * best), misses
+        return _LOWER**best, misses
 
     def raised(self, model: ForwardModel, *, is_likely: bool) -> tuple[float, np.ndarray]:
         """The same upward. If a higher level `is_likely`, the first rung need only not be worse."""
@@ -127,7 +128,7 @@ def _sample_of_picture(model: ForwardModel, data: DataTerm, x: Array) -> tuple[F
         if array is None or not np.ndim(array):
             return array
         host = np.asarray(array) if isinstance(array, list | tuple) else to_host(array)
-        return neutral(np.broadcast_to(host, np.broadcast_shapes(host.shape, shape))[(..., *spans)].copy())
+        return neutral(np.broadcast_to(host, np.broadcast_shapes(host.shape, shape))[..., spans[0], spans[1]].copy())
 
     x, (lower, upper, *_) = x[(..., *outer)] * 1, model.limits
     model = model._replace(
@@ -140,9 +141,15 @@ def _sample_of_picture(model: ForwardModel, data: DataTerm, x: Array) -> tuple[F
     return model, DataTerm(data.job, model, data.dtype), x
 
 
-def _doubt_by_neighbours(data: DataTerm, error: float, order: np.ndarray) -> tuple[str, ...]:
-    between = between_rows(data, order)
-    interpolated = math.sqrt(np.nansum(between**2, dtype=float) / max(np.count_nonzero(~np.isnan(between)), 1))
+def _usual(squares: np.ndarray) -> float:
+    """A winsorised root mean square: the grid's error lies in the few rays that graze an edge."""
+    squares = squares[~np.isnan(squares)].astype(float)
+    return math.sqrt(np.minimum(squares, np.quantile(squares, _USUAL)).mean()) if squares.size else math.inf
+
+
+def _doubt_by_neighbours(data: DataTerm, misses: np.ndarray, order: np.ndarray) -> tuple[str, ...]:
+    largest = data.chunks.largest
+    error, interpolated = largest * _usual(misses), largest * _usual((between_rows(data, order) / largest) ** 2)
     if error <= max(_OF_NEIGHBOURS * interpolated, data.model.tuning.slack * data.chunks.contrast):
         return ()
     return (
@@ -174,5 +181,6 @@ def confirmation(model: ForwardModel, data: DataTerm, x: Array, schedule: Schedu
         return Confirmation(doubts=() if job.stopped else (rival.doubt,))
     if job.stopped:
         return Confirmation()
-    error = math.sqrt(misses.mean()) * data.chunks.largest
-    return Confirmation(allowed * factor, () if order is None else _doubt_by_neighbours(data, error, order))
+    if cause is Cause.TOO_HIGH:
+        factor = min((allowed * factor) ** _OF_THE_WAY / allowed, 1.0)
+    return Confirmation(allowed * factor, () if order is None else _doubt_by_neighbours(data, misses, order))

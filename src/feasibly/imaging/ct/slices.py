@@ -42,7 +42,7 @@ _WEDGE_TUNING = _TUNING._replace(settled=1e-3)
 # With the axis near one end, the middle is seen twice and the rest once, so its curvature does not hold for the rest.
 _OFFSET_TUNING = _TUNING._replace(settled=2.7e-3, preconditioned=False, least_stages=0)
 # Pixels cannot follow an edge exactly, by about this over the number of bins. Few views leave the prior more to miss.
-_GRID_SLACK = 4.0
+_GRID_SLACK = 5.5
 _MOST_SLACK = 0.05
 _WHOLE_TURN = "Angles twice as far apart predict views that were held out better: check if the scan is a whole turn."
 _COARSE_STAGES = 2  # of a start at a lower resolution
