@@ -34,6 +34,7 @@ _MOST_LINEARISATIONS = 5
 _MOST_IN_PEAKS = 0.03
 _DOUBTED_IN_PEAKS = 0.2
 _MOST_ITERATIONS_TO_STRUCTURE = 30  # more would amplify a pattern that the blur cannot have passed
+_DEPTH = 1  # steps that this solve remembers, as more would exceed the memory that a tile is given
 _INSIDE = 0.999  # of a given noise level: the aim, so that the solve's own tolerance stays within it
 
 
@@ -107,7 +108,8 @@ def _with_structure(data: DataTerm, x: Array, residual: Residual) -> tuple[Array
         return x, residual
     sets = [*noise_like(data, x, residual), *data.known()]
     with job.aside() as aside:
-        x = aside.solve(sets, x, method=job.method, max_iter=_MOST_ITERATIONS_TO_STRUCTURE).x
+        method = QuasiNewton(depth=_DEPTH) if job.method is None else job.method
+        x = aside.solve(sets, x, method=method, max_iter=_MOST_ITERATIONS_TO_STRUCTURE).x
     x = within_known(data, x)
     data.chunks.linearise(x)
     residual = residual_of(data, x)

@@ -61,7 +61,9 @@ def recover(
             found = confirmation(model, data, state.x, schedule)
             # A tile shares its level with the others, and a run keeps the arithmetic that it began with.
             factor, doubts = found.only_told(model.noise.effective) if model.counted or state.revision < 2 else found
-            state = state if factor == 1 else again(state.x)
+            if factor != 1:
+                state = again(state.x)
+                del data  # its arrays go before the second run's are made
         if factor != 1:
             checkpoint.notes.update(noise_factor=factor, doubts=np.array(doubts, str))
             data = fitted(model.with_noise_times(factor), state, stored)

@@ -25,16 +25,16 @@ _TRIED = 192  # the side of the part that is looked at first
 
 
 class _Windows(Operator):
-    """Rectangles that tile the last two axes from a corner on. Their rows and their columns are axes -3 and -1."""
+    """Rectangles that tile the last two axes, but for a remainder. Their rows and their columns are axes -3 and -1."""
 
-    def __init__(self, shape: Shape, sides: Shape, corner: int) -> None:
-        self.input_shape, self.sides, self.corner = shape, sides, corner
-        down, across = ((size - corner) // side for size, side in zip(shape[-2:], sides, strict=True))
+    def __init__(self, shape: Shape, sides: Shape) -> None:
+        self.input_shape, self.sides = shape, sides
+        down, across = (size // side for size, side in zip(shape[-2:], sides, strict=True))
         self.output_shape = (*shape[:-2], down, sides[0], across, sides[1])
         self.covered = down * sides[0], across * sides[1]
 
     def part(self, array: Any) -> Any:
-        return array[(..., *(slice(self.corner, self.corner + size) for size in self.covered))]
+        return array[..., : self.covered[0], : self.covered[1]]
 
     def _forward(self, x: Array) -> Array:
         return self._backend.xp.reshape(self.part(x) * 1, self.output_shape)
@@ -42,8 +42,7 @@ class _Windows(Operator):
     def _adjoint(self, y: Array) -> Array:
         x = self._backend.xp.reshape(y, (*self.input_shape[:-2], *self.covered))
         for axis in (-2, -1):
-            after = self.input_shape[axis] - self.covered[axis] - self.corner
-            x = self._backend.pad(x, x.ndim + axis, self.corner, after)
+            x = self._backend.pad(x, x.ndim + axis, 0, self.input_shape[axis] - self.covered[axis])
         return x * 1
 
     def _norm_squared(self, real: Any) -> Array:
@@ -51,9 +50,9 @@ class _Windows(Operator):
 
 
 def _tilings(shape: Shape) -> list[_Windows]:
-    """The whole picture; and windows, twice, so that a seam of the one lies inside the other."""
-    corners = [corner for corner in (0, _WINDOW // 2) if min(shape[-2:]) >= 2 * _WINDOW]
-    return [_Windows(shape, shape[-2:], 0), *(_Windows(shape, (_WINDOW, _WINDOW), corner) for corner in corners)]
+    """The whole picture, and its windows if it has several."""
+    sides = [shape[-2:], *[(_WINDOW, _WINDOW)] * (min(shape[-2:]) >= 2 * _WINDOW)]
+    return [_Windows(shape, one) for one in sides]
 
 
 class _Peaks(NamedTuple):
@@ -82,7 +81,7 @@ def share_in_peaks(residual: Residual) -> float:
     part = part.reshape(-1, *part.shape[-2:])
     part = part[len(part) // 2] if len(part) > 4 else part.mean(axis=0) if len(part) > 1 else part[0]
     part = (part / (np.abs(part).max() or 1)).astype(np.float32)
-    return max(_peaks(windows, part).share for windows in _tilings(part.shape)[:2])
+    return max(_peaks(windows, part).share for windows in _tilings(part.shape))
 
 
 def noise_like(data: DataTerm, x: Array, residual: Residual) -> list[Family]:

@@ -27,7 +27,7 @@ _HEAVY = 0.1  # a misfit that could hide a texture and show no sign of it
 
 _WITHIN_NOISE = 1.05  # times the noise level
 _REFUTED = 0.6  # of the noise level: a misfit that allows no more replaces it
-_MISSED = 1.5  # the same, from which a picture's calm places may have been only its dark ones
+_MISSED = 1.5  # times the level, from which a picture's calm places may have been only its dark ones
 _LITTLE_CHANGE = 4.5  # the same: deblurring that changes a picture by less may only have amplified its noise
 _COARSE = 80  # bins: with fewer, a lower level fits the error of the grid, which held-out views share
 _SIDE = 256  # of the part of a picture that is looked at

@@ -57,16 +57,21 @@ class Periodogram(ConvexSet):
         offset = backend.cast(x - self.center, backend.complex_dtype(x.dtype))
         return backend.fft.fftn(offset, axes=self.axes, norm="ortho")
 
-    def nearest(self, x: Array, xp: Any) -> Array:
-        backend, transform = self._backend, self._transform(x)
+    def _part(self, x: Array) -> tuple[Array, Array]:
+        """The smaller of what is kept and what is taken away, in frequency; and whether that is the second."""
+        backend, xp, transform = self._backend, self._backend.xp, self._transform(x)
         moduli = xp.abs(transform)
         kept = xp.minimum(moduli, self.bound)
-        shares = xp.where(moduli >= self.bound, backend.ratio(kept, moduli), 1.0)
-        # The smaller part is the one transformed back, as its rounding error is shared by all entries.
         mostly_in = 2 * xp.max(kept) > xp.max(moduli)
-        part = transform * xp.where(mostly_in, shares - 1, shares)
-        part = backend.cast(backend.fft.ifftn(part, axes=self.axes, norm="ortho"), x.dtype)
-        return xp.where(mostly_in, x + part, self.center + part)
+        shares = xp.where(moduli >= self.bound, backend.ratio(kept, moduli), 1.0)
+        del kept, moduli
+        return transform * (shares - backend.cast(mostly_in, shares.dtype)), mostly_in
+
+    def nearest(self, x: Array, xp: Any) -> Array:
+        # The smaller part is the one transformed back, as its rounding error is shared by all entries.
+        part, mostly_in = self._part(x)
+        part = self._backend.cast(self._backend.fft.ifftn(part, axes=self.axes, norm="ortho"), x.dtype)
+        return xp.where(mostly_in, x, self.center) + part
 
     def _breach(self, x: Array, blur: Array) -> Array:
         backend, transform = self._backend, self._transform(x)

@@ -4,7 +4,7 @@ Noise makes equal samples rare. Where many are equal, something other than the s
 are (channels, planes, rows, columns), with NaN for gaps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,14 +30,30 @@ class NoiseFree(NamedTuple):
     impulses: tuple[float, ...] = ()  # those of salt and pepper
     is_drawn: bool = False  # whether all detail lies along flat areas, as on clean paper: they are the scene then
 
-    def masks(self, image: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The samples that are painted, and those that are impulses."""
+    def left_out(self, image: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The image with NaN for what is painted and for impulses; and what is painted, with NaN for the rest."""
+        if not (self.painted or self.impulses):
+            return image, None
         painted, impulses = np.zeros((2, *image.shape), bool)
         for value in self.painted:  # the corners of a round mask are too narrow for a patch
             painted |= (image == value) & _near(flat & (image == value), _REACH)
         for value in self.impulses:
             impulses |= (image == value) & ~flat & ~painted
-        return painted, impulses
+        if np.all(painted | impulses | np.isnan(image)):  # a tile that shows no scene
+            return image, None
+        return np.where(painted | impulses, np.nan, image), np.where(painted, image, np.nan) if painted.any() else None
+
+
+def with_margins(painted: np.ndarray | None, margins: Any) -> Any:
+    """For the unknowns, whose margins are never painted."""
+    return None if painted is None else np.pad(painted, margins, constant_values=np.nan)
+
+
+def below_paint(lower: Any, painted: np.ndarray | None, margins: Any) -> Any:
+    """A lower limit that lets the result keep what is painted. The margins are those of a plane."""
+    if painted is None or lower is None or np.max(lower) <= np.nanmin(painted):
+        return lower
+    return np.fmin(lower, with_margins(painted, [(0, 0), (0, 0), *margins]))
 
 
 def _runs(mask: np.ndarray, length: int, axis: int) -> np.ndarray:

@@ -25,7 +25,7 @@ from feasibly.imaging.noise.pictures import (
 from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.pictures.bad_pixels import SharperThanBlur, saturation, spikes
 from feasibly.imaging.pictures.gamma import Gamma, Transfer, transfer_for
-from feasibly.imaging.pictures.noise_free import NoiseFree, flat_areas, noise_free
+from feasibly.imaging.pictures.noise_free import NoiseFree, below_paint, flat_areas, noise_free, with_margins
 from feasibly.imaging.pictures.rival_psf import narrower
 from feasibly.imaging.pictures.sky import is_unsigned, natural_limits
 from feasibly.imaging.samples import Samples, filled, measurements
@@ -112,11 +112,13 @@ class ChannelsFirst:
         image = self._image
         flat, blurred = flat_areas(image), psf.size > 1
         equal = noise_free(image, flat)
-        image, painted = _without(image, flat, equal)
+        image, painted = equal.left_out(image, flat)
         basis = colour_basis(image)
-        surveys = survey(image, basis, blurred=blurred) if level is None else white_survey(len(image), level)
         if level is None:  # a blur lets a drawing's strokes show their own noise
-            surveys = below_ceiling(surveys, image, None if equal.is_drawn and not blurred else flat, basis)
+            left_out = None if equal.is_drawn and not blurred else flat
+            surveys = below_ceiling(survey(image, basis, blurred=blurred), image, left_out, basis)
+        else:
+            surveys = white_survey(len(image), level)
         samples = _samples(image, surveys, self.top, psf)
         noise, fit = noise_of(samples.values, surveys, blurred=blurred), None
         if blurred:
@@ -151,7 +153,7 @@ class ChannelsFirst:
             whole, samples, painted = self.examine(psf, level, gamma)
             noise, unsigned = whole.noise, whole.is_unsigned
         else:
-            image, painted = _without(self._image, flat_areas(self._image), whole.noise_free)
+            image, painted = whole.noise_free.left_out(self._image, flat_areas(self._image))
             samples = _samples(image, whole.surveys, self.top, psf)
             noise = noise_in_tile(samples.values, whole.surveys, whole.noise, blurred=blurred)
             unsigned = is_unsigned(samples.values, noise.level, whole.is_unsigned)
@@ -160,7 +162,7 @@ class ChannelsFirst:
             bounds = natural_limits(
                 samples.values, noise, self.top, margins, scattered=whole.scattered, unsigned=unsigned
             )
-            bounds = bounds._replace(lower=self._as_given(_below_paint(bounds.lower, painted, margins)))
+            bounds = bounds._replace(lower=self._as_given(below_paint(bounds.lower, painted, margins)))
         else:
             bounds = as_limits(limits)
         model = ForwardModel(
@@ -174,9 +176,7 @@ class ChannelsFirst:
             psf=psf,
             doubts=_doubts(whole, blurred),
             basis=whole.basis,
-            painted=None
-            if painted is None
-            else _with_margins(self._as_given(painted), margins_of(psf, self.planes.ndim)),
+            painted=with_margins(self._as_given(painted), margins_of(psf, self.planes.ndim)),
             validation=_validation(psf, self.colour, whole, is_sky=bounds.is_sky) if blurred else None,
             outlier_rule=SharperThanBlur() if blurred else LoneOutliers(),
         )
@@ -208,27 +208,6 @@ def _is_spotted(image: np.ndarray) -> bool:
     plane = image[:, image.shape[1] // 2].mean(axis=0, dtype=np.float64)
     detail = uniform_filter(plane, 3) - uniform_filter(plane, 15)
     return bool(np.mean(detail**3) > 0.3 * np.mean(detail**2) ** 1.5)
-
-
-def _without(image: np.ndarray, flat: np.ndarray, equal: NoiseFree) -> tuple[np.ndarray, np.ndarray | None]:
-    """The image with NaN for what is painted and for impulses; and what is painted, with NaN for the rest."""
-    if not (equal.painted or equal.impulses):
-        return image, None
-    painted, impulses = equal.masks(image, flat)
-    if np.all(painted | impulses | np.isnan(image)):  # a tile that shows no scene
-        return image, None
-    return np.where(painted | impulses, np.nan, image), np.where(painted, image, np.nan) if painted.any() else None
-
-
-def _with_margins(painted: np.ndarray, margins: Any) -> np.ndarray:
-    return np.pad(painted, margins, constant_values=np.nan)
-
-
-def _below_paint(lower: Any, painted: np.ndarray | None, margins: Any) -> Any:
-    """A lower limit that lets the result keep what is painted."""
-    if painted is None or lower is None or np.max(lower) <= np.nanmin(painted):
-        return lower
-    return np.fmin(lower, _with_margins(painted, [(0, 0), (0, 0), *margins]))
 
 
 def _samples(image: np.ndarray, surveys: list[NoiseSurvey], top: float | None, psf: np.ndarray) -> Samples:
