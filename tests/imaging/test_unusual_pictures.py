@@ -6,6 +6,7 @@ import scipy.ndimage
 import scipy.signal
 
 import feasibly as fs
+from bench import instruments
 from bench.scoring import degrade, photo
 from bench.unusual import scenes
 
@@ -129,3 +130,10 @@ def test_a_galaxy_is_not_broken_into_stars():
     noise = scipy.ndimage.gaussian_filter(np.random.default_rng(2).normal(size=galaxy.shape), 0.65)
     y = scipy.signal.fftconvolve(galaxy, psf / psf.sum(), "same") + noise / noise.std()
     assert rms(fs.imaging.deblur(y, psf).x, galaxy) < 0.6 * rms(y, galaxy)
+
+
+def test_stars_beside_a_channel_that_has_no_sky():
+    stars = instruments.stars(96, 3, sky=0)
+    scene = np.stack([stars, stars, stars + 0.03 * np.sin(np.arange(96) / 5)], axis=-1)
+    y = noisy(scipy.ndimage.gaussian_filter(scene, (1.2, 1.2, 0)), 0.002)
+    assert rms(fs.imaging.deblur(y, "gaussian:1.2").x, scene) < rms(y, scene)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from feasibly.backends.selector import to_host
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.pictures.linear_light import in_linear_light
@@ -48,7 +50,8 @@ def _deblurring(data: DataTerm, state: State, plan: Plan, character: Character) 
         state.settings = Settings()
     is_linear = character.transfer is None
     yield PlugAndPlay(data, plan, first_round=HALFWAY if state.resumed else 0 if is_linear else _FIRST_ROUND_IN_LIGHT)
-    if character.scattered and data.model.limits.is_sky:
+    limits = data.model.limits
+    if character.scattered and limits.is_sky and np.isfinite(limits.lower).all():  # a channel may have no sky
         # Richardson-Lucy multiplies light, and not code values.
         if not had_rounds and is_linear and not _is_diffuse(data, state):
             yield from _for_stars(data, character.star_width)
