@@ -40,7 +40,7 @@ def row(name: str, outcomes: list[Outcome]) -> str:
     return f"| {name} | {' | '.join(map(str, figures))} | {sum(one.is_doubted for one in outcomes)} |"
 
 
-def main(count: int = 400, first: int = 200_000) -> int:
+def main(count: int = 400, first: int = 300_000) -> int:
     with multiprocessing.Pool() as pool:
         odd, usual = (
             pool.starmap(attempt, [(generator, seed) for seed in range(first, first + count)], chunksize=4)
