@@ -10,6 +10,7 @@ from feasibly.backends.base import Backend
 from feasibly.imaging.chunks import Outliers
 from feasibly.imaging.data_term import DataTerm
 from feasibly.imaging.misfit import Chunk
+from feasibly.imaging.samples import some_of
 
 _MOST = 0.02  # of all samples: more misses than that are the model's fault
 _BAD_LINE = 0.3  # the share of its samples from which a whole row or column is given up
@@ -69,7 +70,7 @@ def misses_of(data: DataTerm, x: Array) -> Misses:
 
 def _suspects(data: DataTerm, misses: np.ndarray, sigma: float) -> np.ndarray | None:
     """The misses that are far above the noise and the typical one, if there are some and they are few."""
-    some = np.sort(misses.ravel()[:: 1 + misses.size // 2**16 * 2])
+    some = np.sort(some_of(misses, 2**16))
     typical = float(np.sqrt(np.mean(some[: math.ceil(len(some) * (1 - _MOST / 2))] ** 2)))
     suspects = misses > max(6 * sigma, 12 * typical, data.model.tuning.least_outlier * data.chunks.contrast)
     return suspects if 0 < np.count_nonzero(suspects) <= _MOST * misses.size else None

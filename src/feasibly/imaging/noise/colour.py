@@ -10,6 +10,7 @@ import numpy as np
 
 from feasibly.imaging.noise.blocks import RING, SLANTED, ImageBlocks
 from feasibly.imaging.noise.spectrum import Spectrum, noise_spectrum
+from feasibly.imaging.samples import level_step
 
 _STEPS = 255  # of a camera's JPEG. Powers are in squared steps.
 _SAMPLED = 4096  # samples, which show the step
@@ -88,9 +89,8 @@ class ColourPowers(NamedTuple):
     def of(cls, blocks: ImageBlocks, image: np.ndarray) -> "ColourPowers":
         """From blocks of brightness and chroma, and the picture that they were cut from."""
         some = np.array([channel.flat[:: 1 + image.size // _SAMPLED * 2] for channel in image], np.float64)
-        values = np.unique(some[np.isfinite(some)])
         least = max(float(np.nanmax(image)), -float(np.nanmin(image))) / _STEPS
-        gap = float(np.diff(values).min()) if len(values) > 1 else 0.0
+        gap = level_step(some)
         step, bands = max(gap, least), np.column_stack([np.eye(RING.max() + 1)[RING], SLANTED])
         is_rounded = gap > 0.99 * least
         is_jpeg = is_rounded and _is_decoded_jpeg(some / step)

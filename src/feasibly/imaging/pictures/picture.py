@@ -26,6 +26,7 @@ from feasibly.imaging.outliers import LoneOutliers
 from feasibly.imaging.pictures.bad_pixels import SharperThanBlur, saturation, spikes
 from feasibly.imaging.pictures.gamma import Gamma, Transfer, transfer_for
 from feasibly.imaging.pictures.noise_free import NoiseFree, below_paint, flat_areas, noise_free, with_margins
+from feasibly.imaging.pictures.psf import in_a_plane
 from feasibly.imaging.pictures.rival_psf import narrower
 from feasibly.imaging.pictures.sky import is_unsigned, natural_limits
 from feasibly.imaging.samples import Samples, filled, measurements
@@ -123,7 +124,7 @@ class ChannelsFirst:
         noise, fit = noise_of(samples.values, surveys, blurred=blurred), None
         if blurred:
             brightness = np.tensordot(basis[0].astype(image.dtype), samples.values, 1)
-            fit = fit_spectrum(brightness, _in_a_plane(psf))
+            fit = fit_spectrum(brightness, in_a_plane(psf))
             if level is None:
                 if not noise.level and fit is not None:  # no block was fit to show it
                     noise = noise_of(samples.values, white_survey(len(image), fit.white**0.5), blurred=True)
@@ -158,7 +159,7 @@ class ChannelsFirst:
             noise = noise_in_tile(samples.values, whole.surveys, whole.noise, blurred=blurred)
             unsigned = is_unsigned(samples.values, noise.level, whole.is_unsigned)
         if limits is None:
-            margins, unsigned = margins_of(_in_a_plane(psf), 2), unsigned or self.top is not None
+            margins, unsigned = margins_of(in_a_plane(psf), 2), unsigned or self.top is not None
             bounds = natural_limits(
                 samples.values, noise, self.top, margins, scattered=whole.scattered, unsigned=unsigned
             )
@@ -195,10 +196,6 @@ def _doubts(whole: Character, blurred: bool) -> tuple[str, ...]:
         return (_ALL_NOISE,) * bool(whole.noise.is_correlated and whole.noise.level > _MOST_CORRELATED * whole.contrast)
     is_clean = whole.noise.level <= _NO_NOISE * whole.contrast
     return (_UNSURE,) * (not is_clean and any(part.trust < _SURE for part in whole.surveys))
-
-
-def _in_a_plane(psf: np.ndarray) -> np.ndarray:
-    return np.atleast_2d(psf.sum(axis=0) if psf.ndim == 3 else psf)
 
 
 def _is_spotted(image: np.ndarray) -> bool:

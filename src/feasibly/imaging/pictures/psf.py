@@ -18,6 +18,11 @@ def as_psf(psf: Any, ndim: int) -> np.ndarray:
     return kernel / kernel.sum()
 
 
+def in_a_plane(psf: np.ndarray) -> np.ndarray:
+    """With two axes: a stack's is summed over its planes."""
+    return np.atleast_2d(psf.sum(axis=0) if psf.ndim == 3 else psf)
+
+
 def mended(psf: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The PSF to use, of the same shape, and what there is to say about it."""
     doubts = []

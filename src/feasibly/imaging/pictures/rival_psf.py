@@ -7,6 +7,7 @@ import numpy as np
 from feasibly.backends.arrays import Array
 from feasibly.backends.selector import to_host
 from feasibly.imaging.model import ForwardModel, Rival
+from feasibly.imaging.pictures.psf import in_a_plane
 from feasibly.imaging.window import middle, neutral
 from feasibly.operators import Convolution
 
@@ -58,7 +59,7 @@ def _unexplained(residual: np.ndarray, psf: np.ndarray) -> float:
     """The residual's power where only a narrower PSF would pass a scene's, over its mean power."""
     from scipy.fft import rfft2
 
-    planes = (kernel.reshape(-1, *np.atleast_2d(kernel).shape[-2:]).sum(axis=0) for kernel in (psf, _narrowed(psf)))
+    planes = in_a_plane(psf), in_a_plane(_narrowed(psf))
     power, wide, narrow = (np.abs(rfft2(plane, residual.shape)) ** 2 for plane in (residual, *planes))
     squares = np.fft.fftfreq(len(residual))[:, None] ** 2 + np.fft.rfftfreq(residual.shape[1]) ** 2
     weights = (wide < narrow / 3) * np.maximum(1 - wide / _STOPPED, 0) * narrow / np.maximum(squares, 1e-6)
